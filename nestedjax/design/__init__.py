@@ -1,0 +1,1 @@
+"""Files, frames and formulas to arrays, and the choice of the cheapest exact structure."""

@@ -1,0 +1,1 @@
+"""Estimators of variances and coefficients, one file for each family."""

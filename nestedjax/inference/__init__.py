@@ -1,0 +1,1 @@
+"""Distributions, tests, intervals, power, prediction and diagnostics, as pure functions."""
