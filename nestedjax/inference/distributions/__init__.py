@@ -1,0 +1,33 @@
+"""Probability laws that broadcast and work under `jit`, `vmap` and `grad`.
+
+Degrees of freedom need not be integers. Tails keep their relative accuracy. An argument outside
+its domain gives NaN.
+"""
+
+from nestedjax.inference.distributions.chi2_sum import chi2_sum_cdf, chi2_sum_sf
+from nestedjax.inference.distributions.fisher import (
+    chi2_cdf,
+    chi2_quantile,
+    chi2_sf,
+    f_cdf,
+    f_quantile,
+    f_sf,
+)
+from nestedjax.inference.distributions.noncentral import noncentral_f_sf, noncentral_t_sf
+from nestedjax.inference.distributions.student import t_cdf, t_quantile, t_sf
+
+__all__ = [
+    "chi2_cdf",
+    "chi2_quantile",
+    "chi2_sf",
+    "chi2_sum_cdf",
+    "chi2_sum_sf",
+    "f_cdf",
+    "f_quantile",
+    "f_sf",
+    "noncentral_f_sf",
+    "noncentral_t_sf",
+    "t_cdf",
+    "t_quantile",
+    "t_sf",
+]
