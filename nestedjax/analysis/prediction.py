@@ -1,0 +1,7 @@
+"""Predictions from a fit."""
+
+from nestedjax.analysis.result import FitResult
+
+
+class PredictionMethods(FitResult):
+    """Predictions from a fit."""

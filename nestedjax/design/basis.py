@@ -1,0 +1,242 @@
+"""The design in compressed, orthonormal coordinates.
+
+Centring and orthonormalising X, with y left out, means that large offsets, tiny units and nearly
+collinear columns cost no digits. `structures.compression` describes the coordinates.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from nestedjax.design.frame import Frame
+from nestedjax.design.partitions import Partition, common_refinement, is_chain
+from nestedjax.design.terms import Term
+
+# As in R: a column is aliased if less than this share of its length is its own.
+ALIASING = 1e-7
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """What makes the errors independent, with equal variances."""
+
+    root_weights: np.ndarray | None
+    error_root: np.ndarray | None
+
+    def __call__(self, columns: np.ndarray) -> np.ndarray:
+        """Whiten (columns, n)."""
+        if self.root_weights is not None:
+            columns = columns * self.root_weights
+        if self.error_root is not None:
+            columns = linalg.solve_triangular(self.error_root, columns.T, lower=True).T
+        return columns
+
+    def log_det(self) -> float:
+        """Return log det of the errors' covariance, at a residual variance of one."""
+        of_weights = 0 if self.root_weights is None else np.log(self.root_weights).sum()
+        of_errors = 0 if self.error_root is None else np.log(np.diag(self.error_root)).sum()
+        return 2 * float(of_errors - of_weights)
+
+
+@dataclass(frozen=True)
+class CellTerm:
+    """A random term on the cell coordinates.
+
+    Attributes:
+        term: The term on the rows.
+        partition: Its grouping of the cells; None if `z` is dense.
+        z: (columns, d, cells); or, where a known covariance was absorbed, (columns, effects, cells).
+    """
+
+    term: Term
+    partition: Partition | None
+    z: np.ndarray
+
+    @property
+    def levels(self) -> int:
+        """The number of independent effects for each column."""
+        return self.z.shape[1] if self.partition is None else self.partition.count
+
+    @cached_property
+    def transposed(self) -> list[sparse.csr_array] | list[np.ndarray]:
+        """For each column of the term, its (levels, m) block of Zᵀ: sparse, unless `z` is dense."""
+        if self.partition is None:
+            return list(self.z)
+        tiled = Partition(np.tile(self.partition.codes, self.z.shape[1]), self.levels)
+        return [tiled.indicator(column.ravel()).tocsr() for column in self.z]
+
+
+@dataclass(frozen=True)
+class Compressed:
+    """A design after the rotation of its rows. The m = d · cells coordinates run by d, then by cell.
+
+    Attributes:
+        cells: The cell of each row, or None where rows are cells.
+        cell_basis: (d, n).
+        within_basis: (r, n).
+        x: (p, d, cells) orthonormal together with `within_x`.
+        within_x: (p, r).
+        z: (columns, d, cells) columns that span those of all terms; the terms' own if they share one.
+        terms: The random terms.
+        basis: (p, p) takes coefficients on this X to the user's.
+        kept: The user's columns of X that are not aliased.
+        error_df: The degrees of freedom that no coordinate carries.
+    """
+
+    cells: Partition | None
+    cell_basis: np.ndarray
+    within_basis: np.ndarray
+    x: np.ndarray
+    within_x: np.ndarray
+    z: np.ndarray
+    terms: tuple[CellTerm, ...]
+    basis: np.ndarray
+    kept: np.ndarray
+    error_df: int
+
+    @property
+    def flat_x(self) -> np.ndarray:
+        """X on the cell coordinates, (p, m)."""
+        return self.x.reshape(len(self.x), self.x.shape[1] * self.x.shape[2])
+
+    @cached_property
+    def partitions(self) -> list[Partition]:
+        """The groupings of the cells, but for terms with a dense Z."""
+        return [term.partition for term in self.terms if term.partition is not None]
+
+    @cached_property
+    def is_nested(self) -> bool:
+        """Whether the terms have independent levels that form a chain."""
+        return len(self.partitions) == len(self.terms) and is_chain(self.partitions)
+
+    @cached_property
+    def is_scalar(self) -> bool:
+        """Whether all terms have one and the same column."""
+        return _share_one_column([term.term for term in self.terms])
+
+
+def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: bool = False) -> Compressed:
+    """Rotate the design's rows into cells, drop aliased columns and orthonormalise the rest."""
+    n, partitions = len(frame.x), [term.partition for term in terms]
+    scalar, independent = _share_one_column(list(terms)), all(term.known is None for term in terms)
+    worthwhile = scalar or (independent and is_chain(partitions))
+    cells = common_refinement(partitions) if worthwhile and not rowwise and whiten.error_root is None else None
+    shared = whiten(terms[0].columns() if scalar else _span(terms))
+    cell_basis = np.zeros((0, n)) if cells is None else _orthonormal_in_cells(shared, cells)
+
+    def coordinates(whitened: np.ndarray) -> np.ndarray:
+        if cells is None:
+            return whitened[:, None]
+        return np.stack([cells.total(whitened * unit) for unit in cell_basis], axis=1)
+
+    shifted, unshift = _shifted(frame)
+    x = whiten(shifted)
+    cell_x, within_q, within_r = (x[:, None], np.zeros((n, 0)), np.zeros((0, len(x))))
+    if cells is not None:
+        cell_x = _sweep_cells(x, cell_basis, cells)
+        within_q, within_r = _thin_qr(x.T)
+    m = cell_x.shape[1] * cell_x.shape[2]
+    stacked = np.vstack([cell_x.reshape(len(x), m).T, within_r])
+    kept = _independent_columns(np.linalg.qr(stacked, mode="r"), unshift)
+    orthonormal, triangle = np.linalg.qr(stacked[:, kept])
+    left, values, right = np.linalg.svd(orthonormal[m:], full_matrices=False)
+    varies = values > ALIASING
+    z = coordinates(shared)
+    present = m if cells is None else np.count_nonzero(cells.total(cell_basis**2))
+    return Compressed(
+        cells=cells,
+        cell_basis=cell_basis,
+        within_basis=left[:, varies].T @ within_q.T,
+        x=orthonormal[:m].T.reshape(kept.size, *cell_x.shape[1:]),
+        within_x=right[varies].T * values[varies],
+        z=z,
+        terms=tuple(
+            _on_cells(term, z if scalar else coordinates(whiten(term.columns())), cells, whiten) for term in terms
+        ),
+        basis=np.triu(np.linalg.inv(triangle @ unshift[np.ix_(kept, kept)])),
+        kept=kept,
+        error_df=int(n - present - varies.sum()),
+    )
+
+
+def _share_one_column(terms: list[Term]) -> bool:
+    first = terms[0].z
+    if first is None:
+        return all(term.z is None for term in terms)
+    return len(first) == 1 and all(term.z is not None and np.array_equal(term.z, first) for term in terms)
+
+
+def _span(terms: tuple[Term, ...]) -> np.ndarray:
+    """Return orthonormal columns that span those of all terms."""
+    columns = np.vstack([term.columns() for term in terms]).T
+    return np.linalg.qr(columns[:, _independent_columns(np.linalg.qr(columns, mode="r"), tolerance=1e-12)])[0].T
+
+
+def _orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:
+    """Orthonormalise within each cell. Where a column adds nothing, it becomes zero."""
+    units: list[np.ndarray] = []
+    for column in columns:
+        whole = length = cells.total(column**2)
+        for unit in units * 2:  # A second pass removes the rounding error of the first.
+            column = column - unit * cells.total(unit * column)[cells.codes]
+            length = cells.total(column**2)
+        present = length > 1e-24 * whole
+        units.append(column * (present / np.sqrt(np.where(present, length, 1)))[cells.codes])
+    return np.array(units)
+
+
+def _shifted(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """Return Xᵀ less its first row where an intercept allows, and the triangle that restores X."""
+    shift, unshift = np.zeros(frame.x.shape[1]), np.eye(frame.x.shape[1])
+    if frame.fixed_terms.get("Intercept") == (0,):
+        shift[1:] = frame.x[0, 1:]
+        unshift[0] += shift
+    return np.subtract(frame.x.T, shift[:, None], order="C"), unshift
+
+
+def _sweep_cells(x: np.ndarray, cell_basis: np.ndarray, cells: Partition) -> np.ndarray:
+    """Return the cell coordinates of (p, n) columns, and leave in `x` what varies within cells."""
+    coordinates = np.empty((len(x), len(cell_basis), cells.count))
+    for a, unit in enumerate(cell_basis):
+        summing = cells.indicator(unit)
+        for j, column in enumerate(x):
+            coordinates[j, a] = summing @ column
+            column -= summing.T @ coordinates[j, a]
+    return coordinates
+
+
+def _thin_qr(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if columns.shape[1] == 0:
+        return columns, np.zeros((0, 0))
+    return linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)
+
+
+def _independent_columns(
+    triangle: np.ndarray, unshift: np.ndarray | None = None, tolerance: float = ALIASING
+) -> np.ndarray:
+    """Return the columns that earlier ones do not span, given the triangle of their QR factors."""
+    least = tolerance * np.linalg.norm(triangle, axis=0)
+    if unshift is not None:  # Below this is the rounding error of the column as it was given.
+        least = np.maximum(least, 1e-14 * np.linalg.norm(triangle @ unshift, axis=0))
+    kept: list[int] = []
+    units = np.empty((triangle.shape[1], len(triangle)))
+    for j, column in enumerate(triangle.T):
+        for _ in range(2):
+            column = column - (units[: len(kept)] @ column) @ units[: len(kept)]
+        if (length := np.linalg.norm(column)) > least[j]:
+            units[len(kept)] = column / length
+            kept.append(j)
+    return np.array(kept, dtype=int)
+
+
+def _on_cells(term: Term, z: np.ndarray, cells: Partition | None, whiten: Whitening) -> CellTerm:
+    partition = term.partition if cells is None else term.partition.on(cells)
+    if term.known is None and whiten.error_root is None:
+        return CellTerm(term, partition, z)
+    root = np.eye(partition.count) if term.known is None else term.known.root
+    spread = root[partition.codes].T
+    if whiten.error_root is None:
+        return CellTerm(term, None, z * spread)
+    return CellTerm(term, None, np.array([whiten(column * spread) for column in term.columns()]))

@@ -1,0 +1,107 @@
+"""Designs whose variances cannot be estimated, each refused by name."""
+
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.basis import Compressed
+from nestedjax.design.frame import Frame
+from nestedjax.errors import InputError
+
+# A component with less than this share of its covariance pattern to itself is confounded.
+_CONFOUNDED = 1e-10
+
+
+def require_groups(frame: Frame) -> None:
+    """Refuse a formula with no random term, and a grouping with one level."""
+    if not frame.terms:
+        raise InputError(
+            f"The formula '{frame.formula}' has no random term. Add one for the column that groups the "
+            "rows, as in y ~ x + (1 | group)."
+        )
+    for term in frame.terms:
+        if len(term.levels) < 2:
+            raise InputError(
+                f"'{term.group}' has only one level, so there is no variance between its levels to "
+                "estimate. Remove its term from the formula, or add rows from other levels."
+            )
+
+
+def require_identifiable(design: Compressed, n: int, names: list[str]) -> None:
+    """Refuse components whose patterns of covariance, once X is removed, are linearly dependent.
+
+    Args:
+        design: The design.
+        n: Its number of rows.
+        names: The name of each ratio.
+    """
+    p = len(design.x)
+    if n <= p + 1:
+        raise InputError(
+            f"{n} rows are too few for {p} fixed effects and a variance besides the residual's. "
+            "Add rows, or remove fixed effects."
+        )
+    products, unprojected = _pattern_products(design, n - p, len(names))
+    labels = ["residual", *names]
+    for last in range(1, len(labels)):
+        if products[last, last] <= _CONFOUNDED * unprojected[last - 1]:
+            raise InputError(
+                f"The fixed effects already give each level of '{labels[last]}' its own value, so its "
+                "variance cannot be estimated. Keep the grouping as a fixed factor or as a random term, not both."
+            )
+        scale = np.sqrt(np.diag(products)[: last + 1])
+        cosines = products[: last + 1, : last + 1] / np.outer(scale, scale)
+        mix = np.linalg.solve(cosines[:last, :last], cosines[:last, last])
+        if 1 - mix @ cosines[:last, last] <= _CONFOUNDED:
+            twins = [labels[k] for k in np.flatnonzero(np.abs(mix) > 1e-4)]
+            raise InputError(_confounding(design, n, labels[last], twins))
+
+
+def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str:
+    groupings = {term.term.source.names[0]: term.term.partition for term in design.terms if term.term.z is None}
+    own = groupings.get(name)
+    if own is not None and twins == ["residual"] and own.count == n:
+        return (
+            f"'{name}' has {n} levels in {n} rows, so its variance cannot be told from the residual's. "
+            f"Remove (1 | {name}) from the formula, or add rows that repeat its levels."
+        )
+    twin = groupings.get(twins[0])
+    if own is not None and twin is not None and len(twins) == 1 and own.count == twin.count and own.refines(twin):
+        return (
+            f"'{name}' and '{twins[0]}' group the rows alike, so their variances cannot be told apart. "
+            "Keep one of the two terms."
+        )
+    others = " and ".join(f"'{twin}'" for twin in twins)
+    return (
+        f"In this design the variance or covariance of '{name}' cannot be told from {others}. "
+        "Simplify the random terms or the fixed effects, or add rows within the groups."
+    )
+
+
+def _pattern_products(design: Compressed, df: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return tr(M Vₖ M Vₗ), with the residual first and M the projection off X; and tr(VₖVₖ).
+
+    These are inner products of blocks of ZᵀMZ, each a sparse matrix less one of low rank.
+    """
+    blocks: list[Any] = [block for term in design.terms for block in term.transposed]
+    fitted = [block @ design.flat_x.T for block in blocks]
+    raw = {(u, v): blocks[u] @ blocks[v].T for u, v in product(range(len(blocks)), repeat=2)}
+    patterns: list[list[tuple[int, int]]] = [[] for _ in range(count)]
+    for term in design.terms:
+        slots = term.term.slots
+        for i, j in product(range(len(slots)), repeat=2):
+            patterns[slots[i][j]].append((slots[i][i], slots[j][j]))
+
+    def inner(u: int, v: int, s: int, t: int) -> float:
+        cross = np.vdot(raw[u, s] @ fitted[t], fitted[v]) + np.vdot(raw[v, t] @ fitted[s], fitted[u])
+        return (raw[u, s] * raw[v, t]).sum() - cross + np.vdot(fitted[u].T @ fitted[v], fitted[s].T @ fitted[t])
+
+    products = np.full((count + 1, count + 1), float(df))
+    for k, pattern in enumerate(patterns, start=1):
+        products[0, k] = products[k, 0] = sum(raw[u, v].trace() - np.vdot(fitted[u], fitted[v]) for u, v in pattern)
+    for j, k in combinations_with_replacement(range(count), 2):
+        total = sum(inner(*left, *right) for left, right in product(patterns[j], patterns[k]))
+        products[j + 1, k + 1] = products[k + 1, j + 1] = total
+    sizes = [sum((raw[u, u] * raw[v, v]).sum() for u, v in pattern) for pattern in patterns]
+    return products, np.array(sizes)

@@ -1,0 +1,279 @@
+"""The cheapest structure that is exact for a design, judged from the data and not from the formula."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nestedjax.design.basis import CellTerm, Compressed
+from nestedjax.design.memory import require_memory
+from nestedjax.design.partitions import Partition, orthogonal_lattice
+from nestedjax.structures.base import Structure
+from nestedjax.structures.crossed import Crossed, Pairs
+from nestedjax.structures.effects import Effect
+from nestedjax.structures.nested import Level, Nested, PooledNested
+from nestedjax.structures.slopes import NestedSlopes, SlopeLevel
+from nestedjax.structures.strata import Strata, Sweep
+
+
+@dataclass(frozen=True)
+class Padding:
+    """Rounds lengths up to a few sizes, so that designs of like size share one compiled program.
+
+    Its methods give the host arrays that a pytree holds in the place of JAX's.
+    """
+
+    enabled: bool
+
+    def size(self, length: int) -> int:
+        """Return a power of four for a short axis; add at most an eighth to a long one."""
+        if not self.enabled:
+            return length
+        if length <= 4096:
+            return next(size for size in (64, 256, 1024, 4096) if size >= length)
+        step = 1 << (length.bit_length() - 4)
+        return -(-length // step) * step
+
+    def __call__(self, array: Any, axes: tuple[int, ...] = (-1,)) -> Any:
+        """Pad axes with zeros."""
+        array = np.asarray(array)
+        shape = list(array.shape)
+        for axis in axes:
+            shape[axis] = self.size(shape[axis])
+        dtype = np.int32 if array.dtype.kind in "iu" else np.float64
+        if tuple(shape) == array.shape:
+            return np.ascontiguousarray(array, dtype)
+        padded = np.zeros(shape, dtype)
+        padded[tuple(slice(length) for length in array.shape)] = array
+        return padded
+
+    def flat(self, array: np.ndarray) -> Any:
+        """Pad the cells of (..., d, cells), and join the two axes."""
+        padded = self(array)
+        return padded.reshape(*padded.shape[:-2], padded.shape[-2] * padded.shape[-1])
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A structure, and about how many arithmetic operations an evaluation takes."""
+
+    structure: Structure
+    cost: float
+
+
+def choose_structure(design: Compressed, pad: Padding, levelwise: bool = False) -> Choice:
+    """Pick a structure. With `levelwise`, pick one that pools no levels, and so takes a ratio for each."""
+    if design.is_scalar and not levelwise:
+        if len(design.terms) == 1:
+            return _one_term(design, pad)
+        if len(design.partitions) == len(design.terms):
+            lattice = orthogonal_lattice(design.partitions, design.z[0, 0] ** 2)
+            if lattice is not None:
+                return _balanced(design, lattice, pad)
+    if not design.is_nested:
+        return _crossed(design, pad)
+    return _nested(design, pad, levelwise) if design.is_scalar else _slopes(design, pad)
+
+
+def effect_of(term: CellTerm, pad: Padding) -> Effect:
+    """Return a term as a linear map."""
+    if term.partition is None:
+        return Effect(None, pad(term.z), term.levels, term.term.slots)
+    codes = np.broadcast_to(term.partition.codes, term.z.shape[1:])
+    return Effect(pad.flat(codes), pad.flat(term.z), pad.size(term.levels), term.term.slots)
+
+
+def _entries(design: Compressed) -> int:
+    return (len(design.x) + 1) ** 2
+
+
+def _size_classes(sizes: np.ndarray) -> tuple[Partition, np.ndarray]:
+    """Group sizes that are equal but for rounding, and return the distinct ones."""
+    mantissa, exponent = np.frexp(sizes)
+    classes = Partition.of(np.ldexp(np.round(mantissa * 2.0**44), exponent - 44))
+    return classes, sizes[classes.member]
+
+
+def _class_scatter(x: np.ndarray, classes: Partition) -> np.ndarray:
+    """Return Σ x xᵀ within each class, (p, p, classes)."""
+    require_memory(4 * len(x) ** 2 * classes.count, f"{len(x)} fixed effects in {classes.count} strata")
+    ends = np.cumsum(np.bincount(classes.codes))[:-1]
+    return np.stack([part @ part.T for part in np.split(x[:, np.argsort(classes.codes)], ends, axis=1)], axis=-1)
+
+
+def _one_term(design: Compressed, pad: Padding) -> Choice:
+    term, x, rotation = design.terms[0], design.flat_x, None
+    if term.partition is not None:
+        sizes = term.z[0, 0] ** 2
+    else:
+        known = term.term.known
+        at_hand = known is not None and design.cells is not None and term.term.z is None
+        sizes, vectors = known.spectrum if known and at_hand else np.linalg.eigh(term.z[0].T @ term.z[0])
+        sizes, x, rotation = np.where(sizes > 1e-13 * sizes[-1], sizes, 0), x @ vectors, pad(vectors.T)
+    classes, distinct = _size_classes(sizes)
+    strata = Strata(
+        loadings=pad(distinct[None]),
+        ranks=pad(classes.total(np.ones(sizes.size))),
+        xx=pad(_class_scatter(x, classes)),
+        sweeps=(),
+        rotation=rotation,
+        x=pad(x),
+        classes=pad(classes.codes),
+        n_classes=pad.size(classes.count),
+    )
+    return Choice(strata, classes.count * _entries(design))
+
+
+def _balanced(design: Compressed, lattice: list[Partition], pad: Padding) -> Choice:
+    root, x = design.z[0, 0], design.flat_x
+    cells = Partition(np.arange(root.size), root.size)
+    strata = [*(partition for partition in lattice if partition.count < cells.count), cells]
+    ranks: list[int] = []
+    for stratum in strata:
+        coarser = [rank for other, rank in zip(strata, ranks, strict=False) if stratum.refines(other)]
+        ranks.append(stratum.count - sum(coarser))
+    sweeps, scatters = [], []
+    for stratum in strata[:-1]:
+        unit = root / np.sqrt(stratum.total(root**2))[stratum.codes]
+        part = stratum.total(x * unit)
+        x = x - unit * part[:, stratum.codes]
+        sweeps.append(Sweep(pad(stratum.codes), pad(unit), pad(part)))
+        scatters.append(part @ part.T)
+    loadings = [[term.refines(stratum) * root @ root / term.count for stratum in strata] for term in design.partitions]
+    exact = Padding(False)
+    structure = Strata(
+        loadings=exact(loadings),
+        ranks=exact(np.array(ranks, float)),
+        xx=exact(np.stack([*scatters, x @ x.T], axis=-1)),
+        sweeps=tuple(sweeps),
+        rotation=None,
+        x=pad(x),
+        classes=pad(np.zeros(root.size, int)),
+        n_classes=1,
+    )
+    return Choice(structure, len(strata) * _entries(design))
+
+
+def _chain(design: Compressed) -> list[tuple[Partition | None, Partition, list[CellTerm]]]:
+    """Return each grouping, innermost first: how it groups the one below, itself, and its terms."""
+    chain: list[tuple[Partition | None, Partition, list[CellTerm]]] = []
+    units = design.z.shape[-1]
+    below = Partition(np.arange(units), units)
+    for partition, term in sorted(zip(design.partitions, design.terms, strict=True), key=lambda pair: -pair[0].count):
+        members = partition.on(below)
+        same = np.array_equal(members.codes, np.arange(below.count))
+        if same and chain:
+            chain[-1][2].append(term)
+        else:
+            chain.append((None if same else members, partition, [term]))
+        below = partition
+    return chain
+
+
+def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
+    chain, root = _chain(design), design.z[0, 0]
+    levels = tuple(
+        Level(None if members is None else pad(members.codes), pad.size(partition.count), terms[0].term.slots[0][0])
+        for members, partition, terms in chain
+    )
+    inverse_root = np.divide(1, root, out=np.zeros_like(root), where=root != 0)
+    means = design.flat_x * inverse_root
+    plain = Choice(Nested(pad(root), pad(means), levels), 2 * root.size * _entries(design))
+    if levelwise:
+        return plain
+    parents, (classes, sizes) = chain[1][1], _size_classes(root**2)
+    if classes.count * parents.count > max(root.size * (len(means) + 2), 512):
+        return plain
+    totals = parents.total(root**2)[parents.codes]
+    share = np.divide(root**2, totals, out=np.zeros_like(root), where=totals > 0)
+    centre = parents.total(means * share)
+    deviation = (means - centre[:, parents.codes]) * (share > 0)
+    table, shape = Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count), (classes.count, parents.count)
+    pooled = PooledNested(
+        inverse_root=pad(inverse_root),
+        parents=pad(parents.codes),
+        classes=pad(classes.codes),
+        share=pad(share),
+        x=pad(deviation),
+        sizes=pad(sizes),
+        counts=pad(table.total(np.ones(root.size)).reshape(shape), (0, 1)),
+        x_centre=pad(centre),
+        x_sums=pad(table.total(deviation).reshape(len(means), *shape).swapaxes(0, 1), (0, 2)),
+        xx=pad(_class_scatter(deviation, classes)),
+        levels=(levels[0], Level(None, levels[1].groups, levels[1].slot), *levels[2:]),
+    )
+    return Choice(pooled, table.count * (len(means) + 1) + 2 * parents.count * _entries(design))
+
+
+def _slopes(design: Compressed, pad: Padding) -> Choice:
+    shared = design.z.reshape(len(design.z), -1).T
+
+    def mix(term: CellTerm) -> Any:
+        return np.linalg.lstsq(shared, term.z.reshape(len(term.z), -1).T)[0]
+
+    levels = tuple(
+        SlopeLevel(
+            None if members is None else pad(members.codes),
+            tuple(map(mix, terms)),
+            pad.size(partition.count),
+            tuple(term.term.slots for term in terms),
+        )
+        for members, partition, terms in _chain(design)
+    )
+    structure = NestedSlopes(pad(design.z.swapaxes(0, 1)), pad(design.x.swapaxes(0, 1)), levels)
+    return Choice(structure, shared.size * (_entries(design) + shared.shape[1] ** 2))
+
+
+def _crossed(design: Compressed, pad: Padding) -> Choice:
+    m = design.flat_x.shape[1]
+    candidates = [term for term in design.terms if term.partition is not None]
+    if candidates and len(design.terms) > 1:
+        first = max(candidates, key=lambda term: len(term.z) * term.levels)
+        first_effect, first_blocks = effect_of(first, pad), first.transposed
+    else:  # Nothing to eliminate: a term of zeros takes its place.
+        first, first_blocks = None, [sparse.csr_array((1, m))]
+        first_effect = Effect(pad(np.zeros(m, int)), pad(np.zeros((1, m))), 1, ((0,),))
+    rest = [term for term in design.terms if term is not first]
+    q = sum(len(term.z) * term.levels for term in rest)
+    names = ", ".join(dict.fromkeys(term.term.source.group for term in rest))
+    require_memory(24 * q**2, f"The {q:,} crossed or correlated effects of {names}")
+    blocks = [block for term in rest for block in term.transposed]
+    dense = any(term.partition is None for term in rest)
+    rest_z = np.vstack([as_dense(block) for block in blocks]) if dense else sparse.vstack(blocks, format="csr")
+    links = [block @ rest_z.T for block in first_blocks]
+    dense_cost = len(links) * first_effect.levels * q**2
+    link: Any = None if dense or len(links) > 1 else _pairs(links[0].tocsr(), dense_cost / 200)
+    if link is None:
+        require_memory(8 * dense_cost / q, f"The links of {names} to {first_effect.levels:,} other levels")
+        link = pad(np.stack([as_dense(block) for block in links], axis=1))
+    structure = Crossed(
+        x=pad(design.flat_x),
+        first=first_effect,
+        rest=tuple(effect_of(term, pad) for term in rest),
+        first_gram=pad(np.array([[(a * b).sum(axis=1) for a in first_blocks] for b in first_blocks]).T),
+        link=link,
+        rest_gram=pad(as_dense(rest_z @ rest_z.T)),
+    )
+    link_cost = 20 * link.level.size if isinstance(link, Pairs) else dense_cost / 4
+    return Choice(structure, q**3 / 4 + link_cost + 10 * m * len(design.terms) * (len(design.x) + 1))
+
+
+def as_dense(matrix: Any) -> np.ndarray:
+    """Return a sparse or a dense matrix as a dense one."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _pairs(link: sparse.csr_array, most: float) -> Pairs | None:
+    """List the products within each row of a sparse matrix, unless there are more than `most`."""
+    link.sort_indices()
+    level = np.repeat(np.arange(link.shape[0]), np.diff(link.indptr))
+    partners = link.indptr[level + 1] - np.arange(link.nnz)
+    if partners.sum() > most:
+        return None
+    require_memory(8 * partners.sum(), "The products of the crossed terms")
+    left = np.repeat(np.arange(link.nnz), partners)
+    right = left + np.arange(left.size) - np.repeat(np.cumsum(partners) - partners, partners)
+    product = link.data[left] * link.data[right] * np.where(left == right, 0.5, 1)
+    exact = Padding(False)
+    return Pairs(exact(level[left]), exact(link.indices[left] * link.shape[1] + link.indices[right]), exact(product))

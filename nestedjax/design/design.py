@@ -1,0 +1,170 @@
+"""A formula's data, analysed once: names, checks, and the `Problem` that the JAX layers work on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.basis import Compressed, Whitening, compress
+from nestedjax.design.checks import require_groups, require_identifiable
+from nestedjax.design.choose import Padding, choose_structure, effect_of
+from nestedjax.design.frame import Frame
+from nestedjax.design.planning import plan
+from nestedjax.design.terms import build_terms, component_map, component_names
+from nestedjax.errors import InputError
+from nestedjax.likelihood.problem import Problem
+from nestedjax.structures.compression import Compression
+
+# The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.
+_PILOT_WEIGHT = 1e-3
+
+
+class Design:
+    """Everything about a model but its response.
+
+    Attributes:
+        frame: The data as arrays.
+        terms: The random terms.
+        compressed: The design in the coordinates of `problem()`, unpadded, as NumPy arrays.
+        coef_names: The fixed effects that are not aliased.
+        aliased: Those that are.
+        variance_names: In the formula's order, with `residual` last.
+        covariance_names: The covariances within correlated terms.
+        to_user: Takes components (see `likelihood.problem`) to the user's variances, then covariances.
+        from_user: Its inverse.
+    """
+
+    def __init__(self, frame: Frame, covariances: Mapping[str, Any] | None = None) -> None:
+        require_groups(frame)
+        self.covariances = dict(covariances or {})
+        of_terms = {name: given for name, given in self.covariances.items() if name != "residual"}
+        self.frame, self.n = frame, len(frame.x)
+        self.terms = build_terms(frame, of_terms)
+        root_weights = None if frame.weights is None else np.sqrt(frame.weights)
+        self.whitening = Whitening(root_weights, _error_root(self.covariances.get("residual"), frame))
+        self.compressed = compress(frame, self.terms, self.whitening)
+        self.coef_names = tuple(frame.coef_names[j] for j in self.compressed.kept)
+        self.aliased = tuple(name for name in frame.coef_names if name not in self.coef_names)
+        self.variance_names, self.covariance_names = component_names(self.terms)
+        if "residual" in self.variance_names[:-1]:
+            raise InputError("A grouping is called 'residual', which is the error's name. Rename that column.")
+        require_identifiable(self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names])
+        self.to_user = component_map(self.terms)
+        self.from_user = np.linalg.inv(self.to_user)
+        self._problems: dict[tuple[bool, bool], tuple[Problem, float]] = {}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was dropped or assumed on the way from the data, as sentences."""
+        if not self.aliased:
+            return self.frame.notes
+        dropped = f"Dropped from the fixed effects, as combinations of earlier columns: {', '.join(self.aliased)}."
+        return (*self.frame.notes, dropped)
+
+    @property
+    def groups(self) -> dict[str, int]:
+        """The number of levels of each grouping."""
+        return {term.source.group: term.partition.count for term in self.terms}
+
+    @property
+    def cost(self) -> float:
+        """About how many arithmetic operations an evaluation of the likelihood takes."""
+        return self._built(False, False)[1]
+
+    def problem(self, *, compact: bool = False, rowwise: bool = False) -> Problem:
+        """Return the design for the JAX layers. Its arrays are NumPy's: pass it to a jitted function.
+
+        Args:
+            compact: For one data set: quick to compile, and padded so that designs of like size share a
+                program. Pass responses through `pad`.
+            rowwise: Compress no rows and pool no levels. This is slower, but X and the weights enter
+                row by row, and a ratio may be an array with one entry for each level.
+        """
+        return self._built(compact, rowwise)[0]
+
+    def padding(self, compact: bool) -> Padding:
+        """Return the padding of a problem's axes. Where work is cubic in the levels, there is none."""
+        return Padding(compact and self.compressed.is_nested)
+
+    def pad(self, y: np.ndarray) -> np.ndarray:
+        """Pad a response for the compact problem."""
+        return self.padding(True)(y)
+
+    def split(self, components: Any) -> tuple[Any, Any]:
+        """Return the user's variances and covariances, along the last axis."""
+        user = components @ self.to_user.T.astype(components.dtype) if self.covariance_names else components
+        return user[..., : len(self.variance_names)], user[..., len(self.variance_names) :]
+
+    def _built(self, compact: bool, rowwise: bool) -> tuple[Problem, float]:
+        if (compact, rowwise) not in self._problems:
+            compressed = compress(self.frame, self.terms, self.whitening, True) if rowwise else self.compressed
+            self._problems[compact, rowwise] = self._assemble(compressed, compact, rowwise)
+        return self._problems[compact, rowwise]
+
+    def _assemble(self, design: Compressed, compact: bool, rowwise: bool) -> tuple[Problem, float]:
+        pad, exact = self.padding(compact), Padding(False)
+        choice = choose_structure(design, pad, levelwise=rowwise)
+        cone, grid = plan(design, choice.cost, compact)
+        x = pad.flat(design.x)
+        weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
+        root_weights, error_root = self.whitening.root_weights, self.whitening.error_root
+        compression = Compression(
+            root_weights=None if root_weights is None else pad(root_weights),
+            error_root=None if error_root is None else exact(error_root),
+            codes=None if design.cells is None else pad(design.cells.codes),
+            cell_basis=pad(design.cell_basis),
+            within_basis=pad(design.within_basis),
+            cells=pad.size(design.x.shape[-1]),
+        )
+        scalars: Any = np.array([self.n, design.error_df, self.whitening.log_det()])
+        problem = Problem(
+            compression=compression,
+            structure=choice.structure,
+            effects=tuple(effect_of(term, pad) for term in design.terms),
+            x=x,
+            within_x=exact(design.within_x),
+            basis=exact(design.basis),
+            pilot_map=exact(np.linalg.inv(weighted @ np.hstack([x, design.within_x]).T) @ weighted),
+            constant=exact(np.linalg.solve(design.basis, self._coefficients_of_ones())),
+            offset=None if self.frame.offset is None else pad(self.frame.offset),
+            n=scalars[0],
+            error_df=scalars[1],
+            log_det_error=scalars[2],
+            cone=cone,
+            grid=grid,
+            compact=compact,
+        )
+        return problem, choice.cost
+
+    def _coefficients_of_ones(self) -> np.ndarray:
+        """Return coefficients that give a column of ones exactly, or zeros if no term's do."""
+        kept = self.compressed.kept
+        for columns in self.frame.fixed_terms.values():
+            used = np.isin(kept, columns)
+            first_row = self.frame.x[0, kept[used]].sum()
+            if first_row == 1 and np.all(self.frame.x[:, kept[used]].sum(axis=1) == 1):
+                return used.astype(float)
+        return np.zeros(kept.size)
+
+
+def _error_root(given: Any, frame: Frame) -> np.ndarray | None:
+    """Return the Cholesky factor of a known error covariance, over the rows that were kept."""
+    if given is None:
+        return None
+    rows = len(frame.x) + frame.n_dropped
+    try:
+        matrix = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.empty(0)
+    if matrix.shape != (rows, rows):
+        raise InputError(f"The covariance of 'residual' must be a {rows} × {rows} matrix of numbers, in the rows' order.")
+    matrix = matrix[np.ix_(frame.rows, frame.rows)]
+    if not np.all(np.isfinite(matrix)) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+        raise InputError("The covariance of 'residual' is not symmetric, or not finite. Check its entries.")
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "The covariance of 'residual' is not positive definite. Check its entries, or model its "
+            "singular part as a random term."
+        ) from None

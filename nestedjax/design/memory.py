@@ -1,0 +1,30 @@
+"""Refusing a model that cannot fit in memory, before it is allocated."""
+
+import os
+from pathlib import Path
+
+from nestedjax.errors import InputError
+
+_ASSUMED = 16 * 2**30  # Where the system does not tell.
+
+
+def available_bytes() -> int:
+    """Return the machine's memory, or its container's limit if that is lower."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        total = _ASSUMED
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(floats: float, what: str) -> None:
+    """Refuse work that needs more float64 numbers than memory holds. `what` is a plural subject."""
+    needed = 8 * float(floats)
+    if needed > 2**28 and needed > (available := available_bytes()):
+        raise InputError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and this machine has "
+            f"{available / 2**30:,.1f} GiB. Fit a subset of the levels, or drop a term."
+        )

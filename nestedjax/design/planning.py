@@ -1,0 +1,82 @@
+"""The scales of a design's ratios, and the grid on which to look for maxima."""
+
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.basis import CellTerm, Compressed
+from nestedjax.likelihood.cone import Cone
+from nestedjax.likelihood.search import Grid
+
+# The grid goes this far past the ratio at which the design's least informed direction is half noise.
+REACH = 20.0
+# For one, two and three variances: the widest spacing, and the most points on an axis. Single fits take
+# the most, so that they share a program.
+SPACING = (0.6, 0.7, 1.0)
+MOST_POINTS = (64, 32, 14)
+LINE_POINTS = 12
+# Arithmetic operations: the most for a whole grid, and the least at which a Hessian is dear.
+GRID_BUDGET = 4e7
+COSTLY = 2e6
+
+
+def plan(design: Compressed, cost: float, compact: bool) -> tuple[Cone, Grid]:
+    """Return the cone of a design's ratios and its grid, given the cost of one evaluation."""
+    count = sum(len(term.z) for term in design.terms)
+    floor, spread, typical, levels = (np.zeros(count) for _ in range(4))
+    coupling: Any = np.zeros((count, count))
+    for term in design.terms:
+        own = np.diag(term.term.slots)
+        for slot, block in zip(own, term.transposed, strict=True):
+            sizes, least_share = _information_scales(block, design.flat_x)
+            floor[slot], typical[slot], levels[slot] = 1 / sizes.max(), sizes.sum(), sizes.size
+            spread[slot] = sizes.max() / sizes.min()
+            for inner, children in _enclosed(term, design):
+                coupling[slot, inner] = 1 / children.max()
+                spread[slot] = max(spread[slot], children.max() / children.min())
+            spread[slot] /= least_share
+        floor[own] = floor[own].min()  # The columns of a block get rotated into each other.
+    cone = Cone(floor, coupling, tuple(term.term.slots for term in design.terms if len(term.z) > 1))  # type: ignore[arg-type]
+    span = np.log(REACH * spread)
+    counts = _whole_counts(span, cost, compact) if not cone.blocks else None
+    whole = counts is not None
+    if counts is None:
+        counts = np.full(count, LINE_POINTS if cost < COSTLY else LINE_POINTS // 3)
+    start: Any = np.zeros(cone.size)
+    rows = design.cell_basis.shape[1]
+    start[:count] = 0.3 * rows / typical
+    order = tuple(np.argsort(-levels, kind="stable").tolist())
+    return cone, Grid(span / (counts - 1), start, tuple(counts.tolist()), order, whole, costly=bool(cost >= COSTLY))
+
+
+def _whole_counts(span: np.ndarray, cost: float, compact: bool) -> np.ndarray | None:
+    """Return the points on each axis of a whole grid, or None if it is out of reach."""
+    if span.size > len(SPACING):
+        return None
+    needed = np.minimum(np.ceil(span / SPACING[span.size - 1]).astype(int) + 1, MOST_POINTS[span.size - 1])
+    fixed = np.full(span.size, MOST_POINTS[span.size - 1])
+    options = [fixed, needed] if compact else [needed]
+    return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)
+
+
+def _information_scales(block: Any, x: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the sizes of a term's levels, and the least share of a direction of Z that X leaves."""
+    sizes = (block * block).sum(axis=1)
+    present = sizes > 1e-12 * sizes.max()
+    fitted = (block @ x.T)[present] / np.sqrt(sizes[present])[:, None]
+    shares = 1 - np.linalg.eigvalsh(fitted.T @ fitted)
+    return sizes[present], float(np.min(shares[shares > 1e-10], initial=1.0))
+
+
+def _enclosed(outer: CellTerm, design: Compressed) -> list[tuple[int, np.ndarray]]:
+    """Return the slot of each intercept nested in this one, with the number of its levels in each group."""
+    if outer.partition is None or outer.term.z is not None:
+        return []
+    return [
+        (inner.term.slots[0][0], np.bincount(outer.partition.on(inner.partition).codes))
+        for inner in design.terms
+        if inner.partition is not None
+        and inner.term.z is None
+        and inner.levels > outer.levels
+        and inner.partition.refines(outer.partition)
+    ]

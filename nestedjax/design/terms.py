@@ -1,0 +1,139 @@
+"""Random terms in the coordinates that the likelihood uses, and the maps back to the user's."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.frame import Frame, RandomTerm
+from nestedjax.design.partitions import Partition
+from nestedjax.errors import InputError
+from nestedjax.structures.effects import Slots
+
+
+@dataclass(frozen=True)
+class Known:
+    """A known covariance A of a term's levels, written through independent effects v as u = root · v.
+
+    What v leaves of A, A − root·rootᵀ, concerns levels with no record and is independent of the data.
+
+    Attributes:
+        levels: The term's levels, then those with no record.
+        matrix: A.
+        root: (levels, rank).
+        spectrum: Eigenvalues and eigenvectors of A over the recorded levels, each scaled by its root size.
+    """
+
+    levels: Sequence[str]
+    matrix: np.ndarray
+    root: np.ndarray
+    spectrum: tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Term:
+    """One covariance block.
+
+    Attributes:
+        source: The term as the formula gave it.
+        partition: Its grouping of the rows.
+        z: (d, n) its columns, orthonormalised if there are several; None for an intercept.
+        transform: (d, d); the user's effects are this times those of `z`.
+        slots: The place of its variances and covariances among the components.
+        known: The known covariance of its levels, if any.
+    """
+
+    source: RandomTerm
+    partition: Partition
+    z: np.ndarray | None
+    transform: np.ndarray
+    slots: Slots
+    known: Known | None
+
+    @property
+    def width(self) -> int:
+        """The number of effects of a level."""
+        return len(self.slots)
+
+    def columns(self) -> np.ndarray:
+        """Return `z`, with an intercept written out."""
+        return np.ones((1, self.partition.codes.size)) if self.z is None else self.z
+
+
+def build_terms(frame: Frame, covariances: Mapping[str, Any]) -> tuple[Term, ...]:
+    """Number the components, and prepare each term's columns and known covariance."""
+    groups = list(dict.fromkeys(term.group for term in frame.terms))
+    for name in covariances:
+        if name not in groups:
+            raise InputError(
+                f"A covariance is given for '{name}', which is no random term of the formula. "
+                f"Name one of: {', '.join([*groups, 'residual'])}."
+            )
+    variances, others = count(), count(sum(len(term.names) for term in frame.terms))
+    terms = []
+    for source in frame.terms:
+        slots = np.diag([next(variances) for _ in source.names])
+        for i, j in zip(*np.tril_indices(len(slots), -1), strict=True):
+            slots[i, j] = slots[j, i] = next(others)
+        z, transform = _standardised(source)
+        known = _known(covariances[source.group], source, frame.weights) if source.group in covariances else None
+        partition = Partition(np.asarray(source.codes), len(source.levels))
+        terms.append(Term(source, partition, z, transform, tuple(map(tuple, slots.tolist())), known))
+    return tuple(terms)
+
+
+def _standardised(source: RandomTerm) -> tuple[np.ndarray | None, np.ndarray]:
+    if source.z is None:
+        return None, np.eye(1)
+    n, width = source.z.shape
+    basis, triangle = np.linalg.qr(source.z)
+    lengths = np.linalg.norm(source.z, axis=0)
+    for j, name in enumerate(source.names):
+        if j >= n or abs(triangle[j, j]) <= 1e-12 * lengths[j]:
+            raise InputError(
+                f"The column of the random slope '{name}' is zero, or repeats the term's other columns, so "
+                "its variance cannot be estimated. Remove it from the term."
+            )
+    if width == 1:
+        return source.z.T, np.eye(1)
+    return basis.T * np.sqrt(n), np.linalg.inv(triangle) * np.sqrt(n)
+
+
+def _known(given: Any, source: RandomTerm, weights: np.ndarray | None) -> Known:
+    from nestedjax.design.relationship import known_covariance
+
+    levels, matrix = known_covariance(given, source.levels, source.group)
+    recorded = len(source.levels)
+    root_size = np.sqrt(np.bincount(source.codes, weights, recorded))
+    values, vectors = np.linalg.eigh(matrix[:recorded, :recorded] * np.outer(root_size, root_size))
+    values = np.where(values > values[-1] * recorded * np.finfo(float).eps, values, 0)
+    kept = values > 0
+    root = (matrix[:, :recorded] * root_size) @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return Known(levels, matrix, root, (values, vectors))
+
+
+def component_names(terms: tuple[Term, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names of the variances, with `residual` last, and those of the covariances.
+
+    A slope's covariance with its term's intercept bears the slope's name, `x|a`. Others are `x,z|a`.
+    """
+    covariances = []
+    for term in terms:
+        names, group = term.source.names, term.source.group
+        for i, j in zip(*np.tril_indices(term.width, -1), strict=True):
+            covariances.append(names[i] if names[j] == group else f"{names[j].rpartition('|')[0]},{names[i]}")
+    return (*(name for term in terms for name in term.source.names), "residual"), tuple(covariances)
+
+
+def component_map(terms: tuple[Term, ...]) -> np.ndarray:
+    """Return the matrix that takes components to the user's variances, then covariances."""
+    n_variances = sum(term.width for term in terms)
+    size = 1 + sum(term.width * (term.width + 1) // 2 for term in terms)
+    matrix = np.eye(size)
+    for term in terms:
+        slots = np.array(term.slots)
+        for slot in np.unique(slots):
+            matrix[slots, slot] = term.transform @ (slots == slot) @ term.transform.T
+    return matrix[[*range(n_variances), size - 1, *range(n_variances, size - 1)]]

@@ -1,0 +1,61 @@
+"""Fitting one data set."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from nestedjax.analysis.anova import AnovaMethods
+from nestedjax.analysis.diagnostics import DiagnosticMethods
+from nestedjax.analysis.display import DisplayMethods
+from nestedjax.analysis.hypotheses import InferenceMethods
+from nestedjax.analysis.prediction import PredictionMethods
+from nestedjax.analysis.summary import SummaryMethods
+from nestedjax.design.design import Design
+from nestedjax.design.frame import build_frame
+from nestedjax.design.options import ReadOptions
+from nestedjax.errors import NestedjaxWarning
+from nestedjax.model import Model
+
+
+class Fit(DisplayMethods, SummaryMethods, DiagnosticMethods, PredictionMethods, InferenceMethods, AnovaMethods):
+    """A mixed model fitted to one data set, as `fit` returns it."""
+
+    @cached_property
+    def model(self) -> Model:
+        """The fit's design, to simulate on or to refit."""
+        return Model._of(self._design)
+
+
+def fit(
+    formula: str,
+    data: Any,
+    method: str = "reml",
+    *,
+    weights: Any = None,
+    offset: Any = None,
+    covariances: Mapping[str, Any] | None = None,
+    read: ReadOptions | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a linear mixed model, in float64.
+
+    Args:
+        formula: An lme4 formula, such as `y ~ x + (1 | a/b)`.
+        data: A path, a data frame, or a dict of columns.
+        method: The estimator: `reml`, `ml`, `henderson3`, `minque` and others.
+        weights: A column of precision weights: a row's error variance is σₑ² over its weight.
+        offset: A column that enters the mean with a coefficient of one.
+        covariances: For a random term, the known covariance of its levels; for `residual`, that of the rows.
+        read: How to read a file.
+        **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
+
+    Raises:
+        InputError: If the data, the formula or an option cannot be used.
+    """
+    frame = build_frame(formula, data, weights=weights, offset=offset, read=read)
+    assert frame.y is not None
+    result = Fit(Design(frame, covariances), frame.y, method, options)
+    for note in result.warnings:
+        warnings.warn(note, NestedjaxWarning, stacklevel=2)
+    return result

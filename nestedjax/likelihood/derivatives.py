@@ -1,0 +1,61 @@
+"""Value, gradient and Hessian of a function of a few scalars, in one forward pass."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Objective = Callable[[Sequence[Array]], Array]
+
+
+class Expansion(NamedTuple):
+    """A function to second order at a point."""
+
+    value: Array
+    gradient: Array
+    hessian: Array
+
+    def at(self, step: Array) -> Array:
+        """Return the quadratic's value, a step away from the point."""
+        return self.value + jnp.sum(step * (self.gradient + jnp.sum(self.hessian * step[None], axis=1) / 2))
+
+
+def expand(function: Objective, point: Array, compact: bool = True) -> Expansion:
+    """Differentiate twice, in forward mode.
+
+    Unless `compact`, up to two variables get a pass for each pair. That compiles more slowly, but
+    leaves out the terms that are zero and keeps tiny axes out of a batch.
+    """
+    size = point.shape[0]
+    if size == 1 or (size == 2 and not compact):
+        return _expand_by_pairs(function, list(point))
+
+    def along(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        return _twice(lambda at: jax.jvp(lambda z: function(list(z)), (at,), (first,)), point, second)
+
+    directions = jnp.eye(size, dtype=point.dtype)
+    inner = jax.vmap(along, in_axes=(0, None), out_axes=(None, 0, 0))
+    return Expansion(*jax.vmap(inner, in_axes=(None, 0), out_axes=(None, None, 0))(directions, directions))
+
+
+def _twice(once: Callable, point: Array, direction: Array) -> tuple[Array, Array, Array]:
+    (value, slope), (_, curvature) = jax.jvp(once, (point,), (direction,))
+    return value, slope, curvature
+
+
+def _expand_by_pairs(function: Objective, point: list[Array]) -> Expansion:
+    one = jnp.ones_like(point[0])
+
+    def pair(i: int, j: int) -> tuple[Array, Array, Array]:
+        def once(value_j: Array) -> tuple[Array, Array]:
+            at = [*point[:j], value_j, *point[j + 1 :]]
+            return jax.jvp(lambda value_i: function([*at[:i], value_i, *at[i + 1 :]]), (at[i],), (one,))
+
+        return _twice(once, point[j], one)
+
+    indices = range(len(point))
+    passes = {(i, j): pair(i, j) for i in indices for j in indices if j <= i}
+    hessian = jnp.array([[passes[max(i, j), min(i, j)][2] for j in indices] for i in indices])
+    return Expansion(passes[0, 0][0], jnp.stack([passes[i, i][1] for i in indices]), hessian)

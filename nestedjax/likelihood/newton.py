@@ -1,0 +1,176 @@
+"""Projected Newton steps as an optax transformation, and the loop that runs any optimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from nestedjax.likelihood.cone import Chart, Cone
+from nestedjax.likelihood.derivatives import Expansion, Objective, expand
+from nestedjax.structures import unrolled
+
+NEWTON_STEPS = 100
+OTHER_STEPS = 5000
+LONGEST_STEP = 2.5  # In the chart's logarithmic coordinates.
+_UNROLLED = 4
+
+
+def step_tolerance(dtype: Any) -> float:
+    """Return the Newton step below which to stop. It is still taken, which about squares the error."""
+    return float(jnp.finfo(dtype).eps) ** 0.3
+
+
+def free_coordinates(z: Array, gradient: Array, bounded: Array) -> Array:
+    """Tell which coordinates may move: a zero stays put unless descent leads inward."""
+    return ~bounded | (z > 0) | (gradient < 0)
+
+
+def newton_direction(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Array]:
+    """Return a direction of descent in the free coordinates, and whether the curvature is that of a minimum.
+
+    Curvature of the wrong sign is reversed, so that the direction leads away from a saddle.
+    """
+    size = gradient.shape[0]
+    masked = jnp.where(free[:, None] & free[None], hessian, jnp.eye(size, dtype=hessian.dtype))
+    right = jnp.where(free, -gradient, 0)
+    least = jnp.finfo(hessian.dtype).eps ** 0.75
+
+    def mend(pivot: Array) -> Array:
+        return jnp.maximum(jnp.abs(pivot), least)
+
+    if size > _UNROLLED:
+        values, vectors = jnp.linalg.eigh(masked)
+        return jnp.where(free, vectors @ (right @ vectors / mend(values)), 0), values[0] > -least
+    lower, pivots = unrolled.factor(lambda i, j: masked[i, j], size, mend)
+    scaled = [value / mend(pivot) for value, pivot in zip(unrolled.forward(lower, list(right)), pivots, strict=True)]
+    return jnp.stack(unrolled.backward(lower, scaled)), jnp.all(jnp.stack(pivots) > -least)
+
+
+def project(z: Array, bounded: Array) -> Array:
+    """Return the nearest point of the box."""
+    return jnp.where(bounded, optax.projections.projection_non_negative(z), z)
+
+
+def projected_newton() -> optax.GradientTransformationExtraArgs:
+    """Newton steps that stop at the first bound which they meet, and so always lead downhill.
+
+    `update` takes the Hessian as `curvature`, and as `bounded` the parameters that must stay ≥ 0.
+    """
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
+        bounded = extra["bounded"]
+        direction, _ = newton_direction(updates, extra["curvature"], free_coordinates(params, updates, bounded))
+        meets = bounded & (params > 0) & (direction < 0)
+        room = jnp.where(meets, params / jnp.where(meets, -direction, 1), jnp.inf)
+        length = jnp.minimum(jnp.minimum(jnp.min(room), 1), LONGEST_STEP / jnp.max(jnp.abs(direction)))
+        return jnp.where(room <= length, -params, length * direction), state
+
+    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
+
+
+class Surface(NamedTuple):
+    """A deviance to minimise over the ratios.
+
+    Attributes:
+        deviance: Its value.
+        cone: Its domain.
+        noise: How far rounding can move a value.
+        compact: As for `expand`.
+        approximate: Gives the value, the gradient and a cheaper stand-in for the Hessian; or None.
+    """
+
+    deviance: Objective
+    cone: Cone
+    noise: Array
+    compact: bool
+    approximate: Callable[[Array], Expansion] | None = None
+
+    def local(self, ratios: Array) -> tuple[Chart, Array, Expansion]:
+        """Return a chart at a point, the point's coordinates, and the deviance to second order in them."""
+        if not self.cone.blocks and self.approximate is None:
+            chart, z = self.cone.chart(ratios)
+            return chart, z, expand(lambda at: self.deviance(chart.ratios(at)), z, self.compact)
+        linear = self.approximate(ratios) if self.approximate else expand(self.deviance, ratios)
+        chart, z = self.cone.chart(ratios, linear.gradient)
+        return chart, z, expand(lambda at: linear.at(jnp.stack(chart.ratios(at)) - ratios), z)
+
+
+class Summit(NamedTuple):
+    """Where a climb ended. `converged` says that the Karush–Kuhn–Tucker conditions hold there."""
+
+    ratios: Array
+    deviance: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    summit: Summit
+    accepted: Array
+    memory: Any
+    steps: Array
+
+
+def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformation | None = None) -> Summit:
+    """Go from a point to a local maximum of the likelihood.
+
+    Whichever optimiser runs, the climb has converged when Newton's step in the free coordinates is
+    negligible and the curvature is that of a maximum. That last step is taken.
+    """
+    transformation = optax.with_extra_args_support(optimizer or projected_newton())
+    limit = NEWTON_STEPS if optimizer is None else OTHER_STEPS
+
+    def advance(state: _State) -> _State:
+        ratios = state.summit.ratios
+        chart, z, here = surface.local(ratios)
+        bounded = chart.bounded(z)
+        free = free_coordinates(z, here.gradient, bounded)
+        direction, is_minimum = newton_direction(here.gradient, here.hessian, free)
+        # Without replication the residual variance can tend to zero: a bound at an infinite ratio.
+        at_infinity = (z > -jnp.log(jnp.finfo(z.dtype).eps) / 2) & (jnp.abs(here.gradient) < surface.noise)
+        converged = is_minimum & jnp.all((jnp.abs(direction) < step_tolerance(z.dtype)) | at_infinity)
+        if optimizer is None:
+            updates, memory = transformation.update(here.gradient, state.memory, z, curvature=here.hessian, bounded=bounded)
+            proposal = jnp.stack(chart.ratios(list(project(z + updates, bounded))))
+            # The cone is convex, so a step that overshot can be halved in the ratios themselves.
+            worse = ~(here.value <= state.summit.deviance + surface.noise)
+        else:
+            proposal, memory = _foreign_step(surface, transformation, ratios, state.memory)
+            proposal = jnp.where(converged, jnp.stack(chart.ratios(list(project(z + direction, bounded)))), proposal)
+            worse = ~jnp.isfinite(here.value)
+        summit = Summit(
+            jnp.where(worse, (ratios + state.accepted) / 2, proposal),
+            jnp.where(worse, state.summit.deviance, here.value),
+            converged & ~worse,
+        )
+        return _State(summit, jnp.where(worse, state.accepted, ratios), memory, state.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        hopeless = (state.steps > 0) & ~jnp.isfinite(state.summit.deviance)
+        return ~state.summit.converged & ~hopeless & (state.steps < limit)
+
+    summit = Summit(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), bool))
+    first = _State(summit, start, transformation.init(start), jnp.zeros((), jnp.int32))
+    return jax.lax.while_loop(unfinished, advance, first).summit
+
+
+def _foreign_step(
+    surface: Surface, optimizer: optax.GradientTransformationExtraArgs, ratios: Array, memory: Any
+) -> tuple[Array, Any]:
+    """Take a step of an optimiser that knows nothing of bounds."""
+    chart, z = surface.cone.fixed_chart(ratios)
+    bounded = chart.bounded(z)
+
+    def deviance(at: Array) -> Array:
+        # Not `project`, whose derivative at a bound is a half.
+        return surface.deviance(chart.ratios(list(jnp.where(bounded & (at < 0), 0, at))))
+
+    value, gradient = jax.value_and_grad(deviance)(z)
+    free = free_coordinates(z, gradient, bounded)
+    gradient = jnp.where(free, gradient, 0)
+    updates, memory = optimizer.update(
+        gradient, memory, z, value=value, grad=gradient, value_fn=lambda at: deviance(jnp.where(free, at, z))
+    )
+    return jnp.stack(chart.ratios(list(project(z + jnp.where(free, updates, 0), bounded)))), memory

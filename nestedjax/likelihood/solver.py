@@ -1,0 +1,63 @@
+"""ML and REML estimates: the global maximum over the cone, differentiable in the data."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from nestedjax.likelihood.cone import Chart
+from nestedjax.likelihood.criteria import profiled_deviance, regress, solution_at
+from nestedjax.likelihood.derivatives import Expansion, expand
+from nestedjax.likelihood.newton import Surface
+from nestedjax.likelihood.problem import Sample, Solution
+from nestedjax.likelihood.search import maximise
+
+
+def likelihood_surface(sample: Sample, reml: bool) -> Surface:
+    """Return the profiled deviance of a sample, ready to climb."""
+    problem = sample.problem
+
+    def deviance(ratios: Sequence[Array]) -> Array:
+        return profiled_deviance(sample, ratios, reml)
+
+    def by_average_information(ratios: Array) -> Expansion:
+        # Gilmour, Thompson and Cullis (1995): second derivatives of r² stand in for those of log det.
+        rss, slope, bend = expand(lambda at: regress(sample, at).rss, ratios)
+        curvature = problem.df(reml) * (bend / (2 * rss) - jnp.outer(slope / rss, slope / rss))
+        return Expansion(*jax.value_and_grad(lambda at: deviance(list(at)))(ratios), curvature)
+
+    noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
+    return Surface(deviance, problem.cone, noise, problem.compact, by_average_information if problem.grid.costly else None)
+
+
+def maximum_likelihood(sample: Sample, reml: bool, optimizer: optax.GradientTransformation | None = None) -> Solution:
+    """Return the ML or REML estimate. Derivatives come from the implicit function theorem."""
+    frozen = jax.lax.stop_gradient(sample)
+    summit = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
+    chart, z = frozen.problem.cone.chart(summit.ratios)
+    ratios = jnp.stack(chart.ratios(list(_stationary(reml, z, chart, sample))))
+    return solution_at(sample, ratios, reml, summit.converged)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(reml: bool, z: Array, chart: Chart, sample: Sample) -> Array:
+    """Return `z`, the maximum for this sample, as a function of the sample."""
+    return z
+
+
+@_stationary.defjvp
+def _stationary_jvp(reml: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, chart, sample = primals
+    z = _stationary(reml, *primals)
+
+    def score(at: Array, data: Sample) -> Array:
+        return jax.jacfwd(lambda point: profiled_deviance(data, chart.ratios(list(point)), reml))(at)
+
+    free = chart.interior(z)
+    hessian = jnp.where(free[:, None] & free[None], jax.jacfwd(score)(z, sample), jnp.eye(z.size, dtype=z.dtype))
+    _, push = jax.jvp(lambda data: score(z, data), (sample,), (tangents[2],))
+    return z, jnp.where(free, -jnp.linalg.solve(hessian, jnp.where(free, push, 0)), 0)

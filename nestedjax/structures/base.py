@@ -1,0 +1,91 @@
+"""What every covariance structure supplies, and the sums that they share.
+
+With V = σₑ²H and D = [X y], a structure gives log det H and Q = DᵀH⁻¹D at any ratios. Long axes come
+last throughout: X is stored as (columns, rows). Entries that pad an axis carry zero weight.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# A sequence of scalars lets vmap and jvp see which ratios vary, and skip the work on the others.
+Ratios = Array | Sequence[Array]
+
+# Up to this many columns, sums of elementwise products beat batches of tiny matrix routines.
+NARROW = 5
+
+_T = TypeVar("_T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `pytree` as part of the compiled program, and not as data."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[_T]) -> type[_T]:
+    """Make a class a frozen dataclass that JAX transformations can take and return."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+class Gram(NamedTuple):
+    """The blocks of Q. They stay apart so that a batch of responses shares the block of X."""
+
+    xx: Array
+    xy: Array
+    yy: Array
+
+    def plus(self, other: "Gram", sign: int = 1) -> "Gram":
+        """Return the sum of two, or with `sign=-1` their difference."""
+        return Gram(*(a + b if sign > 0 else a - b for a, b in zip(self, other, strict=True)))
+
+    def weighted_sum(self, weights: Array) -> "Gram":
+        """Sum a stack of Grams over the last axis of each block."""
+        return Gram(*(contract(block, weights) for block in self))
+
+
+class Structure(Protocol):
+    """A covariance H(γ) of the compressed rows, holding all that depends on the design alone."""
+
+    def reduce(self, y: Array) -> Any:
+        """Return the statistics of a compressed response that `evaluate` needs."""
+
+    def evaluate(self, statistics: Any, ratios: Ratios) -> tuple[Array, Gram]:
+        """Return log det H and Q."""
+
+
+def contract(values: Array, weights: Array) -> Array:
+    """Return the weighted sum over the last axis."""
+    return values @ weights
+
+
+def scatter(weights: Array, x: Array, y: Array) -> Gram:
+    """Return Σ w d dᵀ over the rows d of [X y]."""
+    weighted = x * weights[None]
+    narrow = x.shape[0] <= NARROW
+    xx = jnp.sum(weighted[:, None] * x[None], axis=-1) if narrow else weighted @ x.T
+    return Gram(xx, contract(weighted, y), contract(y * y, weights))
+
+
+def pool(values: Array, codes: Array, groups: int) -> Array:
+    """Sum the last axis within groups."""
+    if groups == 1:
+        return jnp.sum(values, axis=-1, keepdims=True)
+    rows_first = jnp.moveaxis(values, -1, 0)
+    sums = jax.ops.segment_sum(rows_first, codes, groups, mode="promise_in_bounds")
+    return jnp.moveaxis(sums, 0, -1)
+
+
+def spread(values: Array, codes: Array) -> Array:
+    """Give each member its group's entry of the last axis: the transpose of `pool`."""
+    return values.at[..., codes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def reciprocal(values: Array) -> Array:
+    """Return 1/values, but 0 for an empty group, with finite derivatives there."""
+    empty = values == 0
+    return jnp.where(empty, 0, 1 / jnp.where(empty, 1, values))

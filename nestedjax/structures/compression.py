@@ -1,0 +1,63 @@
+"""The one pass over the rows of a response.
+
+A *cell* is a set of rows that share a level of every random term. An orthogonal rotation of the
+whitened rows leaves three parts: coordinates on the random terms' columns within each cell, which
+are the only correlated ones; coordinates on what varies of X within cells; and pure error, of which
+the sum of squares is enough. A design with nothing to gain makes each row its own cell.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from nestedjax.structures.base import pool, pytree, spread, static
+
+
+@pytree
+class Compression:
+    """The rotation from rows to cell coordinates, within coordinates and pure error.
+
+    Attributes:
+        root_weights: (n,) square roots of the precision weights, or None.
+        error_root: (n, n) Cholesky factor of a known error covariance, or None.
+        codes: (n,) the cell of each row, or None where rows are cells.
+        cell_basis: (d, n) orthonormal within each cell. Coordinate a of cell c has index a·cells + c.
+        within_basis: (r, n) orthonormal, and orthogonal to the cell basis.
+        cells: The number of cells.
+    """
+
+    root_weights: Array | None
+    error_root: Array | None
+    codes: Array | None
+    cell_basis: Array
+    within_basis: Array
+    cells: int = static()
+
+    def whiten(self, rows: Array) -> Array:
+        """Transform rows so that their errors are independent, with equal variances."""
+        if self.root_weights is not None:
+            rows = rows * self.root_weights
+        return rows if self.error_root is None else solve_triangular(self.error_root, rows, lower=True)
+
+    def colour(self, rows: Array) -> Array:
+        """Undo `whiten`."""
+        if self.error_root is not None:
+            rows = self.error_root @ rows
+        return rows if self.root_weights is None else rows / self.root_weights
+
+    def compress(self, whitened: Array) -> tuple[Array, Array, Array]:
+        """Return the cell coordinates, the within coordinates and the pure-error sum of squares."""
+        within = self.within_basis @ whitened
+        if self.codes is None:
+            return whitened, within, jnp.zeros((), whitened.dtype)
+        cells = pool(self.cell_basis * whitened[None], self.codes, self.cells).ravel()
+        # Squaring the errors themselves, not subtracting sums of squares, keeps huge ratios exact.
+        error = whitened - self.expand(cells, within)
+        return cells, within, error @ error
+
+    def expand(self, cells: Array, within: Array) -> Array:
+        """Return the whitened rows that have these coordinates and no pure error."""
+        if self.codes is None:
+            return cells
+        by_row = spread(cells.reshape(-1, self.cells), self.codes)
+        return jnp.sum(self.cell_basis * by_row, axis=0) + within @ self.within_basis

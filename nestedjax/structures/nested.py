@@ -1,0 +1,151 @@
+"""Unbalanced nested intercepts, to any depth (Verdooren 1988, ch. 7: the g-weighted means).
+
+A group is a weight w and a mean of [X y]. Its own variance shrinks the weight to w/(1 + γw), and its
+parent takes the weighted mean of its children. Their scatter about it joins Q.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from nestedjax.structures.base import (
+    Gram,
+    Ratios,
+    contract,
+    pool,
+    pytree,
+    reciprocal,
+    scatter,
+    spread,
+    static,
+)
+
+
+@pytree
+class Level:
+    """One term of a nested design.
+
+    Attributes:
+        members: The group of each unit of the level below; None if those units are the groups.
+        groups: The number of groups.
+        slot: The place of the term's ratio.
+    """
+
+    members: Array | None
+    groups: int = static()
+    slot: int = static()
+
+
+def ascend(levels: tuple[Level, ...], weight: Array, x: Array, y: Array, ratios: Ratios) -> tuple[Array, Gram]:
+    """Return log det H and Q for units with these weights and means, innermost level first."""
+    log_det, grams = jnp.zeros((), y.dtype), []
+    for level in levels:
+        if level.members is not None:
+            total = pool(weight, level.members, level.groups)
+            share = weight * spread(reciprocal(total), level.members)
+            x_mean = pool(x * share[None], level.members, level.groups)
+            y_mean = pool(y * share, level.members, level.groups)
+            grams.append(scatter(weight, x - spread(x_mean, level.members), y - spread(y_mean, level.members)))
+            weight, x, y = total, x_mean, y_mean
+        excess = ratios[level.slot] * weight
+        log_det += jnp.sum(jnp.log1p(excess))
+        weight = weight / (1 + excess)
+    gram = scatter(weight, x, y)
+    for part in grams:
+        gram = gram.plus(part)
+    return log_det, gram
+
+
+@pytree
+class Nested:
+    """Nested intercepts with any weights. A ratio may be an array, with one entry for each group.
+
+    Attributes:
+        root_weight: (m,) the square root of each compressed row's weight.
+        x: (p, m) the mean of X in each.
+        levels: The terms, innermost first.
+    """
+
+    root_weight: Array
+    x: Array
+    levels: tuple[Level, ...]
+
+    def reduce(self, y: Array) -> Array:
+        """Return the mean of each compressed row."""
+        return y * reciprocal(self.root_weight)
+
+    def evaluate(self, statistics: Array, ratios: Ratios) -> tuple[Array, Gram]:
+        """Return log det H and Q."""
+        return ascend(self.levels, self.root_weight**2, self.x, statistics, ratios)
+
+
+class PooledStatistics(NamedTuple):
+    """A response's counterparts of the fields of `PooledNested`."""
+
+    centre: Array
+    sums: Array
+    xy: Array
+    yy: Array
+
+
+@pytree
+class PooledNested:
+    """Nested intercepts whose innermost groups come in few sizes, pooled by size.
+
+    Children enter as deviations from a fixed centre of their parent. Their scatter about the weighted
+    mean is then a sum over sizes, less a correction for each parent. The centre lies among the
+    children, so that the difference loses at most the digits of a ratio of two sizes.
+
+    Attributes:
+        inverse_root: (m,) one over the root of each child's size.
+        parents: (m,) the parent of each child.
+        classes: (m,) the size class of each child.
+        share: (m,) each child's part in its parent's centre.
+        x: (p, m) each child's deviation in X.
+        sizes: (classes,) the distinct sizes.
+        counts: (classes, parents) the number of children.
+        x_centre: (p, parents).
+        x_sums: (classes, p, parents) the summed deviations.
+        xx: (p, p, classes) their scatter.
+        levels: The terms, innermost first.
+    """
+
+    inverse_root: Array
+    parents: Array
+    classes: Array
+    share: Array
+    x: Array
+    sizes: Array
+    counts: Array
+    x_centre: Array
+    x_sums: Array
+    xx: Array
+    levels: tuple[Level, ...]
+
+    def reduce(self, y: Array) -> PooledStatistics:
+        """Return the centres, and the sums and scatter of the deviations by size."""
+        n_classes, n_parents = self.counts.shape
+        means = y * self.inverse_root
+        centre = pool(means * self.share, self.parents, n_parents)
+        deviation = jnp.where(self.share > 0, means - spread(centre, self.parents), 0)
+        sums = pool(deviation, self.classes * n_parents + self.parents, n_classes * n_parents)
+        return PooledStatistics(
+            centre,
+            sums.reshape(n_classes, n_parents),
+            pool(self.x * deviation[None], self.classes, n_classes),
+            pool(deviation**2, self.classes, n_classes),
+        )
+
+    def evaluate(self, statistics: PooledStatistics, ratios: Ratios) -> tuple[Array, Gram]:
+        """Return log det H and Q."""
+        excess = ratios[self.levels[0].slot] * self.sizes
+        weight = self.sizes / (1 + excess)
+        total = weight @ self.counts
+        inverse = reciprocal(total)
+        x_shift = jnp.tensordot(weight, self.x_sums, axes=1) * inverse[None]
+        y_shift = (weight @ statistics.sums) * inverse
+        log_det, gram = ascend(self.levels[1:], total, self.x_centre + x_shift, statistics.centre + y_shift, ratios)
+        about_centres = Gram(self.xx, statistics.xy, statistics.yy).weighted_sum(weight)
+        about_means = about_centres.plus(scatter(total, x_shift, y_shift), sign=-1)
+        return log_det + contract(jnp.log1p(excess), self.counts.sum(axis=1)), gram.plus(about_means)

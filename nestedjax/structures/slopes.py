@@ -1,0 +1,102 @@
+"""Nested terms with random slopes: the recursion of `nested`, with a small matrix for a weight.
+
+A group is d rows of [Z X y], where Z spans the columns of all terms. Its own covariance is whitened
+out of those rows. Gram–Schmidt within each parent then leaves d rows for the parent, and residuals
+that join Q. Only non-negative terms are added, so nothing cancels.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from nestedjax.structures import unrolled
+from nestedjax.structures.base import Gram, Ratios, pool, pytree, scatter, spread, static
+from nestedjax.structures.effects import Slots, block
+
+
+@pytree
+class SlopeLevel:
+    """The terms that share one grouping.
+
+    Attributes:
+        members: The group of each unit of the level below; None if those units are the groups.
+        mixes: For each term, its columns as combinations of the shared ones, (d, columns of the term).
+        groups: The number of groups.
+        slots: For each term, the place of its ratios.
+    """
+
+    members: Array | None
+    mixes: tuple[Array, ...]
+    groups: int = static()
+    slots: tuple[Slots, ...] = static()
+
+
+@pytree
+class NestedSlopes:
+    """Nested terms with any columns. A term's ratios may be arrays, with one entry for each group.
+
+    Attributes:
+        z: (rows of a unit, d, units) the shared columns.
+        x: (rows of a unit, p, units).
+        levels: The groupings, innermost first.
+    """
+
+    z: Array
+    x: Array
+    levels: tuple[SlopeLevel, ...]
+
+    def reduce(self, y: Array) -> Array:
+        """Arrange the compressed rows by unit."""
+        return y.reshape(self.z.shape[0], 1, -1)
+
+    def evaluate(self, statistics: Array, ratios: Ratios) -> tuple[Array, Gram]:
+        """Return log det H and Q."""
+        parts, weight = [self.z, self.x, statistics], jnp.ones_like(self.z[:, :1])
+        log_det, grams = jnp.zeros((), statistics.dtype), []
+        for level in self.levels:
+            if level.members is not None:
+                parts, residuals = _merge(parts, weight, level.members, level.groups)
+                grams.append(_scatter(weight, *residuals))
+            parts, pivots = _whiten(parts, level, ratios)
+            log_det += jnp.sum(jnp.log(pivots))
+            weight = 1 / pivots
+        gram = _scatter(weight, *parts[1:])
+        for part in grams:
+            gram = gram.plus(part)
+        return log_det, gram
+
+
+def _scatter(weight: Array, x: Array, y: Array) -> Gram:
+    return scatter(weight.ravel(), jnp.moveaxis(x, 1, 0).reshape(x.shape[1], y.size), y.ravel())
+
+
+def _whiten(parts: list[Array], level: SlopeLevel, ratios: Ratios) -> tuple[list[Array], Array]:
+    """Decorrelate each group's rows, whose covariance is I + Z G Zᵀ, and return their variances."""
+    z = parts[0]
+    covariance = jnp.eye(z.shape[0], dtype=z.dtype)[:, :, None]
+    for mix, slots in zip(level.mixes, level.slots, strict=True):
+        columns = jnp.einsum("rdg,dc->rcg", z, mix)
+        own = block(slots, ratios).reshape(len(slots), len(slots), -1)
+        covaried = jnp.sum(columns[:, :, None] * own[None], axis=1)
+        covariance = covariance + jnp.sum(covaried[:, None] * columns[None], axis=2)
+    lower, pivots = unrolled.factor(lambda i, j: covariance[i, j][None], z.shape[0])
+    return [jnp.stack(unrolled.forward(lower, list(part))) for part in parts], jnp.stack(pivots)
+
+
+def _merge(parts: list[Array], weight: Array, members: Array, groups: int) -> tuple[list[Array], list[Array]]:
+    """Return the rows of the parents, and what is left of X and y in the rows of the children."""
+
+    def inner(left: Array, right: Array) -> Array:
+        return pool(jnp.sum(weight * left * right, axis=0), members, groups)
+
+    negligible = inner(parts[0], parts[0]) * (1e3 * jnp.finfo(weight.dtype).eps) ** 2
+    rows = []
+    for a in range(parts[0].shape[1]):
+        column = parts[0][:, a : a + 1]
+        length = inner(column, column)
+        # A group with fewer distinct rows than columns has nothing left of the later ones.
+        present = length > negligible[a : a + 1]
+        unit = column * spread(present / jnp.sqrt(jnp.where(present, length, 1)), members)[None]
+        row = [inner(unit, part) for part in parts]
+        parts = [part - unit * spread(entry, members)[None] for part, entry in zip(parts, row, strict=True)]
+        rows.append(row)
+    return [jnp.stack(entries) for entries in zip(*rows, strict=True)], parts[1:]
