@@ -1,0 +1,164 @@
+"""Terms to the columns of a model matrix, with formulaic's names and treatment contrasts."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nestedjax.design.factors import Factor
+from nestedjax.design.formula import Term, term_name
+from nestedjax.design.limits import MAX_FACTORS_IN_TERM, require_memory
+from nestedjax.design.syntax import Node, label
+from nestedjax.design.transforms import Scope
+from nestedjax.design.wording import counted, listing, quoted
+from nestedjax.errors import InputError
+
+Values = dict[Node, np.ndarray | Factor]
+_Coding = dict[Node, bool]  # The factors in a block of columns, and whether each leaves out its first level.
+_Pick = tuple[Node, int | None]  # A variable with one of its levels or basis columns; None for a vector.
+
+
+@dataclass(frozen=True)
+class MatrixPlan:
+    """How to build a model matrix, for the fitted rows and for new ones.
+
+    Attributes:
+        names: The name of each column.
+        terms: The columns of each term.
+        products: What each column multiplies.
+        levels: The fitted levels of each variable that is a factor.
+    """
+
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+    products: tuple[tuple[_Pick, ...], ...]
+    levels: dict[Node, Sequence[str]]
+
+    def encode(self, scope: Scope) -> np.ndarray:
+        """Build the matrix of new rows."""
+        values: Values = {}
+        for node in dict.fromkeys(node for product in self.products for node, _ in product):
+            values[node] = self._recode(node, scope) if node in self.levels else scope.variable(node)
+        return self._fill(values, scope)
+
+    def _recode(self, node: Node, scope: Scope) -> Factor:
+        factor = scope.variable(node)
+        assert isinstance(factor, Factor)
+        codes = factor.codes_among(self.levels[node])
+        if (codes < 0).any():
+            row = int(codes.argmin())
+            raise InputError(
+                f"'{label(node)}' is {quoted(factor.levels[factor.codes[row]])} in {scope.place(row)}, a level "
+                f"that the fitted data do not have. Use one of {listing(self.levels[node])}."
+            )
+        return Factor(codes, self.levels[node])
+
+    def _fill(self, values: Values, scope: Scope) -> np.ndarray:
+        shape = (scope.n_rows, len(self.names))
+        require_memory(math.prod(shape), f"A model matrix of {shape[0]:,} x {shape[1]:,}", "Use fewer terms.")
+        matrix = np.empty(shape, order="F")
+        for column, name, product in zip(matrix.T, self.names, self.products, strict=True):
+            parts = (_pick(values[node], index) for node, index in product)
+            column[:] = next(parts, 1.0)
+            try:
+                with np.errstate(over="raise"):
+                    for part in parts:
+                        column *= part
+            except FloatingPointError:
+                raise InputError(f"'{name}' is too large to compute. Rescale its columns.") from None
+        return matrix
+
+
+def _pick(value: np.ndarray | Factor, index: int | None) -> np.ndarray:
+    if isinstance(value, Factor):
+        return value.codes == index
+    return value if index is None else value[:, index]
+
+
+def build_matrix(terms: Sequence[Term], scope: Scope, limit: int) -> tuple[np.ndarray, MatrixPlan]:
+    """Build the matrix of some terms, of at most `limit` columns, and the plan that repeats it."""
+    values: Values = {}
+    for node in dict.fromkeys(node for term in terms for node in term):
+        value = scope.variable(node)
+        values[node] = _fixed_factor(node, value) if isinstance(value, Factor) else value
+    names: list[str] = []
+    products: list[tuple[_Pick, ...]] = []
+    columns: dict[str, tuple[int, ...]] = {}
+    spanned: set[frozenset[Node]] = set()
+    for term in terms:
+        start = len(names)
+        for coding in _codings(term, values, spanned):
+            nodes = [node for node in term if node in coding or not isinstance(values[node], Factor)]
+            choices = [list(_choices(node, values[node], coding.get(node, False))) for node in nodes]
+            if (width := len(names) + math.prod(map(len, choices))) > limit:
+                raise InputError(
+                    f"With '{term_name(term)}' the formula expands to {width:,} columns, and the limit is "
+                    f"{limit:,}. A factor with many levels belongs after a bar, as in (1 | g)."
+                )
+            for backwards in itertools.product(*reversed(choices)):  # The first variable runs fastest.
+                names.append(":".join(name for name, _ in reversed(backwards)) or "Intercept")
+                products.append(tuple(pick for _, pick in backwards))
+        columns[term_name(term)] = tuple(range(start, len(names)))
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"Two coefficients would both be named {quoted(twice)}. Rename that column.")
+    levels = {node: value.levels for node, value in values.items() if isinstance(value, Factor)}
+    plan = MatrixPlan(tuple(names), columns, tuple(products), levels)
+    return plan._fill(values, scope), plan
+
+
+def _fixed_factor(node: Node, factor: Factor) -> Factor:
+    if len(factor.levels) < 2:
+        raise InputError(
+            f"The factor '{label(node)}' has only the level {listing(factor.levels)} in the "
+            f"{counted(len(factor), 'row')} used, so it has no effect to estimate. Remove it from the formula."
+        )
+    return factor.sorted(natural=False)
+
+
+def _choices(node: Node, value: np.ndarray | Factor, reduced: bool) -> Iterator[tuple[str, _Pick]]:
+    name = label(node)
+    if isinstance(value, Factor):
+        for index, level in itertools.islice(enumerate(value.levels), int(reduced), None):
+            yield f"{name}[{'T.' if reduced else ''}{level}]", (node, index)
+    elif value.ndim == 2:
+        for index in range(value.shape[1]):
+            yield f"{name}[{index + 1}]", (node, index)
+    else:
+        yield name, (node, None)
+
+
+def _codings(term: Term, values: Values, spanned: set[frozenset[Node]]) -> list[_Coding]:
+    """Code a term's factors so that it adds just what earlier terms do not span, and record that.
+
+    A factor's indicators span the constant and its contrasts, so a term spans one piece for each subset of
+    its factors. The new pieces are joined again wherever two differ by one factor's contrasts.
+    """
+    factors = [node for node in term if isinstance(values[node], Factor)]
+    if len(factors) > MAX_FACTORS_IN_TERM:
+        raise InputError(
+            f"'{term_name(term)}' crosses {len(factors)} factors, and the limit is {MAX_FACTORS_IN_TERM}. "
+            "Use a lower interaction."
+        )
+    numeric = frozenset(term) - frozenset(factors)
+    codings: list[_Coding] = []
+    for size in range(len(factors) + 1):
+        for subset in itertools.combinations(factors, size):
+            if (piece := numeric.union(subset)) not in spanned:
+                spanned.add(piece)
+                _join(codings, dict.fromkeys(subset, True))
+    return codings
+
+
+def _join(codings: list[_Coding], new: _Coding) -> None:
+    for old in codings:
+        if len(new) == len(old) + 1 and old.items() <= new.items():
+            (extra,) = new.keys() - old.keys()
+            if new[extra]:
+                codings.remove(old)
+                return _join(codings, new | {extra: False})
+    return codings.append(new)

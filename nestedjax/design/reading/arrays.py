@@ -1,0 +1,135 @@
+"""Columns that are in memory: lists, arrays, and the series of pandas, Polars and Arrow."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.factors import Factor
+from nestedjax.design.options import ReadOptions
+from nestedjax.design.reading.columns import CodedNumbers, Column, NumberColumn, Style, TextColumn
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+
+
+def library_of(thing: Any) -> str:
+    """Name the library that a value comes from, without importing any."""
+    libraries = [kind.__module__.partition(".")[0] for kind in type(thing).__mro__]
+    return next((name for name in libraries if name in ("pandas", "polars", "pyarrow")), "")
+
+
+def column_of(name: str, values: Any, options: ReadOptions) -> Column:
+    """Wrap one column of values."""
+    style = Style(options, typed=True)
+    if isinstance(values, Factor):
+        return TextColumn(values.codes, values.levels, style, declared=True)
+    is_flat = getattr(values, "ndim", 1) == 1 and len(getattr(values, "shape", (0,))) == 1
+    if isinstance(values, str | bytes | Mapping | Set) or not isinstance(values, Iterable) or not is_flat:
+        raise _not_a_column(name)
+    if library := library_of(values):
+        column = {"pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow}[library](
+            values, style
+        )
+        if isinstance(column, CodedNumbers | TextColumn):
+            return column
+        values = column
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.tolist()
+    if hasattr(values, "__array__"):
+        values = np.asarray(values)
+        if values.dtype.kind in "biuf":
+            return NumberColumn(values, options.missing)
+        if values.dtype.kind in "mM":
+            values = np.where(np.isnat(values), "", values.astype(str))
+        values = values.tolist()
+    return _from_objects(name, list(values), style)
+
+
+def _not_a_column(name: str) -> InputError:
+    return InputError(f"{quoted(name)} must be a flat list or array, with one number or label for each row.")
+
+
+def _from_objects(name: str, values: list[Any], style: Style) -> Column:
+    kinds = set(map(type, values))
+    if kinds in ({bool}, {int}, {float}) and (array := np.array(values)).dtype != object:
+        if kinds != {int} or array.dtype.kind != "f":  # Integers past int64 must not round.
+            return NumberColumn(array, style.options.missing)
+    if kinds != {str}:
+        values = [_cell(name, value) for value in values]
+    return TextColumn.of(values, style)
+
+
+def _cell(name: str, value: Any) -> str | int | float:
+    if hasattr(value, "item") and getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return ""
+    if isinstance(value, str | bool):
+        return str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, int):
+        return value
+    if isinstance(value, numbers.Real | decimal.Decimal):
+        return "" if value != value else float(value)
+    if isinstance(value, Iterable) and not isinstance(value, tuple):
+        raise _not_a_column(name)
+    return str(value)
+
+
+def _coded(codes: np.ndarray, cells: Iterable[Any], style: Style, declared: bool) -> TextColumn:
+    distinct = [cell if type(cell) is str else _cell("A column", cell) for cell in cells]
+    return TextColumn(codes.astype(np.intp), distinct, style, declared)
+
+
+def _from_pandas(values: Any, style: Style) -> Any:
+    import pandas as pd
+
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        factor = pd.Categorical(values)
+        if factor.categories.dtype.kind in "iu" and style.options.missing is None:
+            return CodedNumbers(factor.codes.astype(np.intp), factor.categories.to_numpy())
+        return _coded(factor.codes, factor.categories.tolist(), style, declared=True)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
+        return values.to_numpy()
+    if values.dtype.kind in "biuf":
+        if not pd.isna(values).any():
+            return values.to_numpy(dtype=values.dtype.numpy_dtype)
+        array = values.to_numpy(dtype=np.float64, na_value=np.nan)
+        return array if values.dtype.kind == "f" or _is_exact(array) else values.tolist()
+    if values.dtype.kind in "mM":
+        values = values.astype(str).where(~pd.isna(values))
+    try:
+        codes, cells = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # Cells that are lists
+        return values.tolist()
+    return _coded(codes, cells.tolist(), style, declared=False)
+
+
+def _is_exact(floats: np.ndarray) -> bool:
+    """Tell whether integers kept all their digits as floats. Long identifiers do not."""
+    return not (np.abs(floats) >= 2**53).any()
+
+
+def _from_polars(values: Any, style: Style) -> Any:
+    import polars as pl
+
+    if values.dtype.is_integer() or values.dtype.is_float() or values.dtype == pl.Boolean:
+        if not values.null_count():
+            return values.to_numpy()
+        array = values.cast(pl.Float64).to_numpy()
+        return array if values.dtype.is_float() or _is_exact(array) else values.to_list()
+    if values.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return values.to_list()
+    is_enum, is_text = values.dtype == pl.Enum, values.dtype == pl.String
+    cells = values.dtype.categories if is_enum else values.cast(pl.String).drop_nulls().unique().sort()
+    codes = values.cast(pl.String).cast(pl.Enum(cells)).to_physical().cast(pl.Int64).fill_null(-1)
+    return _coded(codes.to_numpy(), cells.to_list(), style, declared=not is_text)
+
+
+def _from_arrow(values: Any, style: Style) -> Any:
+    return _from_pandas(values.to_pandas(integer_object_nulls=True), style)

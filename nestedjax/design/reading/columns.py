@@ -1,0 +1,293 @@
+"""A column's cells to numbers or to labels."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from nestedjax.design.factors import Factor, NumberLabels, factor_of_numbers, number_label
+from nestedjax.design.options import ReadOptions, setting
+from nestedjax.design.reading.numerals import is_ambiguous, marks_shown, parse_number
+from nestedjax.design.syntax import Name
+from nestedjax.design.wording import quoted
+
+MISSING = frozenset(["", "NA", ".", "#N/A", "NaN", "nan", "N/A", "n/a", "<NA>", "NULL", "#NULL!"])
+# These could be labels, but are no numbers.
+_MISSING_NUMBER = frozenset(["na", "n.a.", "null", "\\n", "#nv", "#n/d", *(cell.lower() for cell in MISSING)])
+_DRESSED_NUMBER = re.compile(r"[<>≤≥~$€£(]?\s*[-+]?[0-9][0-9.,]*\s*[^0-9]{0,8}")
+
+
+class BadCell(Exception):
+    """A cell that cannot be converted. The table knows the column's name and the row's place."""
+
+    def __init__(self, row: int, cell: str, problem: str, *, may_be_factor: bool = False) -> None:
+        super().__init__(problem)
+        self.row, self.cell, self.problem, self.may_be_factor = row, cell, problem, may_be_factor
+
+    def describe(self, name: str, place: str) -> str:
+        """Write the message."""
+        cure = f" If the column holds labels, write factor({Name(name)})." if self.may_be_factor else ""
+        return f"{quoted(name)} has {quoted(self.cell)} in {place}, which {self.problem}{cure}"
+
+
+class Column(Protocol):
+    """Cells that a formula may want as numbers or as labels."""
+
+    def __len__(self) -> int: ...
+
+    def numbers(self) -> np.ndarray:
+        """Return finite float64 values, and NaN where one is missing."""
+
+    def labels(self) -> Factor:
+        """Return the cells as labels, spelt as they were."""
+
+    def variable(self) -> np.ndarray | Factor:
+        """Return numbers if the column holds numbers, and else labels."""
+
+    def notes(self, kind: str, name: str) -> list[str]:
+        """Say what the conversion of this kind assumed."""
+
+
+def _missing_values(missing: Sequence[str] | None) -> list[float]:
+    values = (parse_number(cell, ".") for cell in missing or ())
+    return [value for value in values if value is not None]
+
+
+def _finite(values: np.ndarray, missing: Sequence[str] | None) -> np.ndarray:
+    if codes := _missing_values(missing):
+        values = np.where(np.isin(values, codes), np.nan, values)
+    if (infinite := np.isinf(values)).any():
+        row = int(infinite.argmax())
+        raise BadCell(
+            row, str(values[row]), "is infinite. Correct the value, or leave it empty to drop the row."
+        )
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class NumberColumn:
+    """Cells that are numbers already. `spelling` fetches their text, where labels need it."""
+
+    values: np.ndarray
+    missing: Sequence[str] | None = None
+    spelling: Callable[[], Column] | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def numbers(self) -> np.ndarray:
+        return _finite(self.values.astype(np.float64, copy=False), self.missing)
+
+    def labels(self) -> Factor:
+        if self.spelling is not None:
+            return self.spelling().labels()
+        if self.values.dtype.kind == "b":
+            return Factor(self.values.astype(np.intp), ["False", "True"], declared=True)
+        factor = factor_of_numbers(self.values)
+        if absent := {number_label(value) for value in _missing_values(self.missing)}:
+            return factor.arrange([i for i, level in enumerate(factor.levels) if level not in absent])
+        return factor
+
+    def variable(self) -> np.ndarray:
+        return self.numbers()
+
+    def notes(self, kind: str, name: str) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True, eq=False)
+class CodedNumbers:
+    """A categorical column whose levels are integers, so that none need be written out."""
+
+    codes: np.ndarray
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def numbers(self) -> np.ndarray:
+        return np.append(self.values, np.nan)[self.codes]
+
+    def labels(self) -> Factor:
+        return Factor(self.codes, NumberLabels(self.values), declared=True)
+
+    def variable(self) -> Factor:
+        return self.labels()
+
+    def notes(self, kind: str, name: str) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a source writes its cells.
+
+    Attributes:
+        options: What the user said.
+        typed: Whether the source tells text from numbers and from gaps, as a data frame does.
+        decimal: Finds the decimal mark that the rest of the source shows, if it shows one.
+    """
+
+    options: ReadOptions
+    typed: bool = False
+    decimal: Callable[[], str | None] = lambda: "."
+
+
+@dataclass(frozen=True, eq=False)
+class TextColumn:
+    """Cells of text, as codes (-1 for a gap) into the distinct ones. A workbook mixes numbers in."""
+
+    codes: np.ndarray
+    cells: Sequence[Any]
+    style: Style
+    declared: bool = False
+
+    @classmethod
+    def of(cls, cells: Sequence[Any], style: Style) -> TextColumn:
+        """Make a column from the cell of each row."""
+        index = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+        return cls(np.fromiter(map(index.__getitem__, cells), np.intp, len(cells)), list(index), style)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        return [_clean(cell) if isinstance(cell, str) else number_label(cell) for cell in self.cells]
+
+    @cached_property
+    def _counts(self) -> np.ndarray:
+        return np.bincount(self.codes + 1, minlength=len(self.cells) + 1)[1:]
+
+    @cached_property
+    def _missing(self) -> frozenset[str]:
+        if self.style.options.missing is not None:
+            return frozenset(["", *self.style.options.missing])
+        return frozenset([""]) if self.style.typed else MISSING
+
+    def labels(self) -> Factor:
+        levels: dict[str, int] = {}
+        recode = [
+            -1 if text in self._missing else levels.setdefault(text, len(levels)) for text in self._texts
+        ]
+        return Factor(np.array([*recode, -1], dtype=np.intp)[self.codes], list(levels), self.declared)
+
+    def numbers(self) -> np.ndarray:
+        return self._numbers(may_be_factor=False)
+
+    def variable(self) -> np.ndarray | Factor:
+        return self._numbers(may_be_factor=True) if self._holds_numbers else self.labels()
+
+    def notes(self, kind: str, name: str) -> list[str]:
+        notes = []
+        as_labels = kind == "labels" or (kind == "variable" and not self._holds_numbers)
+        if as_labels and self.style.options.missing is not None and not self.style.typed:
+            if kept := sorted(MISSING.intersection(self._texts) - self._missing):
+                notes.append(f"In {quoted(name)}, {quoted(kept[0])} was taken as a label, not as missing.")
+        if kind == "variable" and not as_labels and not self.style.typed:
+            if padded := next((text for text in self._texts if re.fullmatch("0[0-9]+", text)), None):
+                notes.append(
+                    f"{quoted(name)} was taken as numbers, though {quoted(padded)} looks like a label. "
+                    f"For labels, write factor({Name(name)})."
+                )
+        if kind == "variable" and as_labels and not self.declared:
+            if not self._parsed[1].any():
+                notes.append(
+                    f"{quoted(name)} holds numbers stored as text, and was taken as a factor. For a slope, "
+                    f"write as.numeric({Name(name)})."
+                )
+            elif all(
+                re.match(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]", level) for level in self.labels().levels
+            ):
+                notes.append(
+                    f"{quoted(name)} holds dates, and was taken as a factor. For a trend, use a column of "
+                    "numbers, such as days since the start."
+                )
+        return notes
+
+    @cached_property
+    def _decimal(self) -> str | None:
+        if self.style.options.decimal is not None:
+            return self.style.options.decimal
+        written = [text for text, cell in zip(self._texts, self.cells, strict=True) if isinstance(cell, str)]
+        shown = marks_shown(written)
+        if not shown and not any(map(is_ambiguous, written)):
+            return "."
+        return max(shown, key=shown.__getitem__) if shown else self.style.decimal()
+
+    @cached_property
+    def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each distinct cell's value, NaN if it has none; and whether it is a stray in use."""
+        values = np.full(len(self.cells), np.nan)
+        stray = np.zeros(len(self.cells), dtype=bool)
+        decimal = self._decimal or "."
+        for code, (cell, text) in enumerate(zip(self.cells, self._texts, strict=True)):
+            if text in self._missing:
+                continue
+            value = parse_number(text, decimal if isinstance(cell, str) else ".")
+            if value is not None:
+                values[code] = value
+            elif text.lower() not in _MISSING_NUMBER:
+                stray[code] = True
+        return values, stray & (self._counts > 0)
+
+    @cached_property
+    def _holds_numbers(self) -> bool:
+        """Tell a number column, with or without stray cells, from a factor."""
+        if self.declared:
+            return False
+        values, stray = self._parsed
+        is_number = ~np.isnan(values)
+        if not stray.any():
+            # Whoever stores whole numbers as text in a frame means labels.
+            is_text = self.style.typed and all(isinstance(cell, str) for cell in self.cells)
+            whole = (
+                text.lstrip("-").isdigit()
+                for text, known in zip(self._texts, is_number, strict=True)
+                if known
+            )
+            return not (is_text and is_number.any() and all(whole))
+        if self._counts[is_number].sum() >= self._counts[stray].sum() or is_number.sum() > stray.sum():
+            return True
+        # Measurements with their unit, as against a few doses such as "10 mg".
+        dressed = sum(bool(_DRESSED_NUMBER.fullmatch(self._texts[code])) for code in np.flatnonzero(stray))
+        n_distinct = int(stray.sum() + is_number.sum())
+        return n_distinct > min(20, max(6, len(self) // 3)) and 2 * (dressed + is_number.sum()) > n_distinct
+
+    def _numbers(self, may_be_factor: bool) -> np.ndarray:
+        values, stray = self._parsed
+        if stray.any():
+            row = int(np.append(stray, False)[self.codes].argmax())
+            cell = self._texts[self.codes[row]]
+            problem = (
+                f"is not a number. Correct it, or mark it as missing with {setting('missing', [cell[:60]])}."
+            )
+            if parse_number(cell, "," if self._decimal != "," else ".") is not None:
+                problem = (
+                    f"does not have the decimal mark '{self._decimal}'. Write the column's numbers alike, and "
+                    f"name their mark with {setting('decimal', self._decimal or '.')}."
+                )
+            raise BadCell(row, cell, problem, may_be_factor=may_be_factor)
+        if self._decimal is None:
+            code = next(code for code, text in enumerate(self._texts) if is_ambiguous(text))
+            raise BadCell(
+                int((self.codes == code).argmax()),
+                self._texts[code],
+                "may have a decimal mark or a thousands separator. Name the decimal mark with "
+                f"{setting('decimal', ',')} or --decimal '.'.",
+            )
+        return _finite(np.append(values, np.nan)[self.codes], self.style.options.missing)
+
+
+def _clean(cell: str) -> str:
+    return (
+        cell.strip()
+        if cell.isascii()
+        else unicodedata.normalize("NFC", cell.replace("\xa0", " ")).strip(" \t\r\n\u200b\ufeff\u202f\u3000")
+    )

@@ -1,0 +1,228 @@
+"""The text of a formula to a tree, by R's grammar. Nothing here or later hands text to Python to run."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NoReturn
+
+from nestedjax.design.limits import MAX_BRACKET_DEPTH, MAX_FORMULA_LENGTH
+from nestedjax.errors import InputError
+
+_NAME = r"(?:[^\W\d]|\.)[\w.\u0300-\u036f]*"
+_TOKEN = re.compile(
+    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
+    |(?P<name>{_NAME})|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
+    |(?P<symbol>\|\||\*\*|%in%|[<>=!]=|[-+*/:^~|(),=<>])|(?P<end>\Z)""",
+    re.VERBOSE,
+)
+_PATTERN = re.compile(r"[\w.]*[*?][\w.*?]*(?=\s*[,)])")
+_SPACE = re.compile(r"\s*")
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+# Loosest first. Powers bind tighter than a sign, and are read with it.
+_PRECEDENCE = (("|", "||"), COMPARISONS, ("+", "-"), ("*", "/"), ("%in%",), (":",))
+_TRUTH = {"TRUE": True, "True": True, "FALSE": False, "False": False}
+
+
+@dataclass(frozen=True)
+class Name:
+    """A column."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name if re.fullmatch(_NAME, self.name) else f"`{self.name}`"
+
+
+@dataclass(frozen=True)
+class Literal:
+    """A number, a quoted text or a truth value."""
+
+    value: float | str | bool
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Columns named with * or ?, inside cbind()."""
+
+    pattern: str
+
+    def __str__(self) -> str:
+        return self.pattern
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function of arguments. Brackets are a call with an empty name, and a minus sign one named "-"."""
+
+    function: str
+    arguments: tuple[Node, ...]
+    keywords: tuple[tuple[str, Node], ...] = ()
+
+    def __str__(self) -> str:
+        inside = ", ".join([*map(str, self.arguments), *(f"{key}={node}" for key, node in self.keywords)])
+        return f"-{inside}" if self.function == "-" else f"{self.function}({inside})"
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Operands joined by operators of one precedence. Flat, so that a long sum is no deep tree."""
+
+    first: Node
+    rest: tuple[tuple[str, Node], ...]
+
+    def __str__(self) -> str:
+        joints = (f"{op}{node}" if op in ("^", ":") else f" {op} {node}" for op, node in self.rest)
+        return f"{self.first}{''.join(joints)}"
+
+
+Node = Name | Literal | Pattern | Call | Chain
+
+
+def label(node: Node) -> str:
+    """Name a variable as in results: a bare column loses its backticks."""
+    return node.name if isinstance(node, Name) else str(node)
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Yield a node and all below it."""
+    yield node
+    if isinstance(node, Call):
+        for argument in node.arguments:
+            yield from walk(argument)
+    elif isinstance(node, Chain):
+        yield from walk(node.first)
+        for _, operand in node.rest:
+            yield from walk(operand)
+
+
+def parse_sides(formula: str) -> tuple[Node | None, Node]:
+    """Return the trees to the left and to the right of the tilde."""
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
+    if len(formula) > MAX_FORMULA_LENGTH:
+        raise InputError(
+            f"The formula has {len(formula):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. Shorten it."
+        )
+    # Formulas pasted from a paper hold typeset signs.
+    parser = _Parser(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[∼˜−–∗∣]", _plain_sign, formula))
+    left = None if parser.peek("~") else parser.chain()
+    if not parser.accept("~"):
+        parser.fail("a '~' is needed between the response and the terms, as in y ~ x + (1 | g)")
+    right = parser.chain()
+    if parser.kind != "end":
+        parser.fail(parser.unexpected())
+    return left, right
+
+
+def _plain_sign(match: re.Match[str]) -> str:
+    return {"∼": "~", "˜": "~", "−": "-", "–": "-", "∗": "*", "∣": "|"}.get(match[0], match[0])
+
+
+class _Parser:
+    """Recursive descent, with one token in hand."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.start = self.stop = self.depth = 0
+        self.kind = self.token = ""
+        self.advance()
+
+    def fail(self, problem: str) -> NoReturn:
+        before, after = self.source[: self.start], self.source[self.start :]
+        before = "..." + before[-50:] if len(before) > 50 else before
+        shown = re.sub(r"[\s\x00-\x1f]", " ", before + after[:30])
+        raise InputError(f"The formula cannot be read: {problem}.\n  {shown}\n  {' ' * len(before)}^")
+
+    def advance(self) -> str:
+        taken = self.token
+        space = _SPACE.match(self.source, self.stop)
+        self.start = space.end() if space else self.stop
+        match = _TOKEN.match(self.source, self.start)
+        if match is None:  # Not yet an error: a pattern may start here.
+            self.kind, self.token, self.stop = "unknown", self.source[self.start], self.start + 1
+        else:
+            self.kind = str(match.lastgroup)
+            self.token, self.stop = match[self.kind], match.end()
+        return taken
+
+    def peek(self, *symbols: str) -> bool:
+        return self.kind == "symbol" and self.token in symbols
+
+    def accept(self, *symbols: str) -> str:
+        return self.advance() if self.peek(*symbols) else ""
+
+    def unexpected(self) -> str:
+        if self.kind == "end":
+            return "it ends too early"
+        if self.kind == "symbol":
+            return f"'{self.token}' is out of place"
+        if self.token in ("`", "'", '"'):
+            return f"the {self.token} is never closed"
+        problem = f"{self.token!r} is out of place" if self.kind == "unknown" else "an operator is missing"
+        return (
+            f"{problem}. A column name with spaces, signs or a leading digit goes in backticks: `dose (mg)`"
+        )
+
+    def chain(self, level: int = 0) -> Node:
+        if level == len(_PRECEDENCE):
+            return self.signed()
+        first, rest = self.chain(level + 1), []
+        while operator := self.accept(*_PRECEDENCE[level]):
+            rest.append((operator, self.chain(level + 1)))
+        return Chain(first, tuple(rest)) if rest else first
+
+    def signed(self) -> Node:
+        self.depth += 1
+        if self.depth > MAX_BRACKET_DEPTH:
+            self.fail(f"brackets may be nested {MAX_BRACKET_DEPTH} deep at most")
+        if sign := self.accept("-", "+"):
+            node = Call("-", (self.signed(),)) if sign == "-" else self.signed()
+        else:
+            node = self.atom()
+            if operator := self.accept("^", "**"):
+                node = Chain(node, ((operator, self.signed()),))
+        self.depth -= 1
+        return node
+
+    def atom(self) -> Node:
+        kind = self.kind
+        if self.accept("("):
+            node = self.chain()
+            self.close()
+            return Call("", (node,))
+        if kind not in ("number", "text", "name", "quoted"):
+            self.fail(self.unexpected())
+        token = self.advance()
+        if kind == "number":
+            return Literal(float(token), token)
+        if kind == "text":
+            return Literal(token[1:-1], repr(token[1:-1]))
+        if kind == "name" and self.accept("("):
+            return self.call(token)
+        return Literal(_TRUTH[token], token) if kind == "name" and token in _TRUTH else Name(token)
+
+    def call(self, function: str) -> Call:
+        arguments: list[Node] = []
+        keywords = []
+        while True:
+            if function == "cbind" and (match := _PATTERN.match(self.source, self.start)):
+                self.stop = match.end()
+                self.advance()
+                arguments.append(Pattern(match[0]))
+            elif isinstance(node := self.chain(), Name) and self.accept("="):
+                keywords.append((node.name, self.chain()))
+            else:
+                arguments.append(node)
+            if not self.accept(","):
+                self.close()
+                return Call(function, tuple(arguments), tuple(keywords))
+
+    def close(self) -> None:
+        if not self.accept(")"):
+            self.fail("a ')' is missing" if self.kind == "end" else self.unexpected())
