@@ -21,6 +21,8 @@ from nestedjax.inference.roots import find_root
 
 _SPACING = 0.125
 _NODE_COUNT = 80
+# With fewer degrees of freedom in a term, the path turns too sharply for this spacing.
+_LEAST_DF = 0.5
 
 
 class _Exponent(NamedTuple):
@@ -65,7 +67,7 @@ def chi2_sum_sf(
     """P(Σ weightsⱼ χ²ⱼ > x) for independent χ² variables.
 
     The relative error is below 1e-9, in the far tails too, when each term has at least one degree
-    of freedom.
+    of freedom. With half of one it is about 1e-7, and with fewer the result is NaN.
 
     Args:
         x: The threshold. It broadcasts against the leading axes of the other arguments.
@@ -90,8 +92,11 @@ def _tails(
     terms = as_floats(
         jnp.atleast_1d(jnp.asarray(weights)), df, *([] if noncentrality is None else [noncentrality])
     )
+    x = jnp.asarray(x, dtype=float)
+    batch = jnp.broadcast_shapes(x.shape, terms[0].shape[:-1])
+    terms = [jnp.broadcast_to(term, (*batch, term.shape[-1])) for term in terms]
     signature = "()" + ",(k)" * len(terms) + "->(),()"
-    return jnp.vectorize(_scalar_tails, signature=signature)(jnp.asarray(x, dtype=float), *terms)
+    return jnp.vectorize(_scalar_tails, signature=signature)(jnp.broadcast_to(x, batch), *terms)
 
 
 def _scalar_tails(
@@ -99,14 +104,16 @@ def _scalar_tails(
 ) -> tuple[Array, Array]:
     """The lower and upper tails. The one away from the mean is integrated, and the other is the rest."""
     shift = jnp.zeros_like(df) if noncentrality is None else noncentrality
-    valid = ~jnp.isnan(x) & jnp.all(jnp.isfinite(weights + df + shift) & (df >= 0) & (shift >= 0))
-    valid &= jnp.all((df > 0) | (shift == 0))
+    valid = ~jnp.isnan(x) & jnp.all(jnp.isfinite(weights + df + shift) & (shift >= 0))
+    valid &= jnp.all((df >= _LEAST_DF) | ((df == 0) & (shift == 0)))
     weights = jnp.where(df > 0, weights, 0)
     upper = x >= weights @ (df + shift)
     x, weights = jnp.where(upper, x, -x), jnp.where(upper, weights, -weights)
 
-    # A tail outside the support is zero. A harmless problem stands in, to keep derivatives finite.
-    empty = jnp.isinf(x) | ((x >= 0) & jnp.all(weights <= 0)) | ~valid
+    # Past Chernoff's bound the tail is zero or underflows. A harmless problem then stands in, to keep
+    # the derivatives finite.
+    bound = jnp.max(weights, initial=0) * (3000 + 2 * jnp.where(weights > 0, df + shift, 0).sum())
+    empty = (x >= bound) | ~valid
     x, weights = jnp.where(empty, 1, x), jnp.where(empty, 1, weights)
     unit = stop_gradient(jnp.max(jnp.abs(weights)))
     tail = _upper_tail(x / unit, weights / unit, jnp.where(empty, 1, df) / 2, noncentrality)
@@ -121,7 +128,7 @@ def _centred(
 
     As `reach` runs over (0, ∞), c runs over the strip where K exists, with no cancellation at its end.
     """
-    largest = stop_gradient(jnp.maximum(jnp.max(weights), 0))
+    largest = stop_gradient(jnp.max(weights, initial=0))
     rates = weights * reach / (1 + (largest - weights) * reach)  # 2cw/(1 − 2cw)
     twice_centre = reach / (1 + largest * reach)
     drift = x * twice_centre / 2
@@ -174,6 +181,6 @@ def _descend(exponent: _Exponent) -> Array:
         total += (jnp.exp(-(tau**2) / 2) * jnp.exp(value - stop_gradient(value)) * velocity).imag
         return (z + change, velocity, acceleration, total), None
 
-    start = (origin, velocity, skew / (3 * curvature**2), velocity.imag / 2)
+    start: tuple[Array, ...] = (origin, velocity, skew / (3 * curvature**2), velocity.imag / 2)
     (*_, total), _ = jax.lax.scan(advance, start, jnp.asarray(_SPACING * np.arange(1, _NODE_COUNT + 1)))
     return total * (_SPACING / np.pi)

@@ -1,6 +1,6 @@
 """The F distribution, and χ² as F with infinite denominator degrees of freedom.
 
-The density of u = log F is log-concave with its mode at zero. One fixed quadrature rule therefore
+The density of u = log F is log-concave with its mode at zero. One Gauss–Legendre rule therefore
 gives the tail beyond any u, to relative accuracy, and is smooth in the degrees of freedom.
 """
 
@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,12 +17,12 @@ from nestedjax.inference.distributions.numerics import (
     as_floats,
     epsilon,
     finite_df,
-    half_line_rule,
     iterate,
     polynomial,
 )
 
-_NODES, _WEIGHTS = half_line_rule(spacing=0.1, reach=6.05)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_NEGLIGIBLE = 38.0  # A fall in log density beyond which the rest is lost in rounding.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
 
@@ -94,9 +95,40 @@ def _stirling_error(a: Array) -> Array:
 def _log_kernel(u: Array, small: Array, large: Array) -> Array:
     """The log density of u less that at the mode, when the numerator has the smaller half df."""
     limit = 0.8 * math.log(jnp.finfo(u.dtype).max)
-    capped = jnp.where(u < limit, u, limit)  # Beyond it the kernel is linear, and expm1 overflows.
+    # Beyond the limit the kernel is linear, and expm1 overflows. The excess is not u − capped, whose
+    # two derivatives would swamp the others before they cancel.
+    capped, excess = jnp.where(u < limit, u, limit), jnp.where(u < limit, 0, u - limit)
     total = small + large
-    return small * capped - total * jnp.log1p(small / total * jnp.expm1(capped)) - large * (u - capped)
+    return small * capped - total * jnp.log1p(small / total * jnp.expm1(capped)) - large * excess
+
+
+def _area_beyond(position: Array, outward: Array, small: Array, large: Array) -> Array:
+    """The tail on the side away from the mode, over the density at `position`."""
+    height = _log_kernel(position, small, large)
+
+    def drop(distance: Array) -> Array:
+        return height - _log_kernel(position + outward * distance, small, large)
+
+    def refine(_: int, length: Array) -> Array:
+        # Newton's method on log-log axes, towards the distance where the density is negligible.
+        value, slope = jax.jvp(drop, (length,), (length,))
+        better = length * jnp.exp(jnp.log(_NEGLIGIBLE / value) * value / slope)
+        return jax.lax.stop_gradient(jnp.where(jnp.isfinite(better), better, length))
+
+    # Nodes are even within `scale`, where the density falls by about e, and geometric beyond.
+    share = jax.nn.sigmoid(position + jnp.log(small / large))
+    rate = jnp.abs(small * (1 - share) - large * share) + jnp.sqrt((small + large) * share * (1 - share))
+    scale = jax.lax.stop_gradient(1 / rate)
+    # With few degrees of freedom a flat stretch ends in a cliff, and a start far past it would oscillate.
+    span = jnp.log1p(jax.lax.fori_loop(0, 3, refine, jnp.minimum(4 * scale, 6)) / scale)
+
+    def add_node(area: Array, rule: Array) -> tuple[Array, None]:
+        stretch = span * rule[0]
+        # Rounding can make the drop negative, far past the point where the tail underflows.
+        return area + rule[1] * jnp.exp(stretch - jnp.maximum(drop(scale * jnp.expm1(stretch)), -1)), None
+
+    area, _ = jax.lax.scan(add_node, jnp.zeros_like(position), jnp.stack([_NODES + 1, _WEIGHTS], axis=1) / 2)
+    return scale * span * area
 
 
 def _log_tail_and_density(u: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -111,18 +143,8 @@ def _log_tail_and_density(u: Array, a: Array, b: Array) -> tuple[Array, Array]:
     log_peak = jnp.log(peak_curvature / (2 * math.pi)) / 2 + errors[0] - errors[1] - errors[2]
     height = _log_kernel(position, small, large)
 
-    # The distance over which the density falls by a factor of about e. The integral does not depend on it.
-    share = jax.nn.sigmoid(position + jnp.log(small / large))
-    slope = jnp.abs(small * (1 - share) - large * share)
-    scale = jax.lax.stop_gradient(1 / (slope + jnp.sqrt(total * share * (1 - share))))
-
-    def add_node(area: Array, rule: Array) -> tuple[Array, None]:
-        drop = _log_kernel(position + outward * scale * rule[0], small, large) - height
-        # Rounding can make the drop positive, far past the point where the tail underflows.
-        return area + rule[1] * jnp.exp(jnp.minimum(drop, 1)), None
-
-    area, _ = jax.lax.scan(add_node, jnp.zeros_like(u), jnp.stack([_NODES, _WEIGHTS], axis=1))
-    log_outer = log_peak + height + jnp.log(scale * area)
+    area = _area_beyond(position, outward, small, large)
+    log_outer = log_peak + height + jnp.log(area)
     return jnp.where(u < 0, jnp.log1p(-jnp.exp(log_outer)), log_outer), log_peak + height
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -33,16 +32,6 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
-
-
-def half_line_rule(spacing: float, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, eʳᵉᵃᶜʰ) for an integrand that decays at least exponentially.
-
-    The double-exponential rule of Takahasi and Mori (1974), with nodes exp(t − exp(−t)).
-    """
-    grid = np.arange(-3.5, reach, spacing)
-    nodes = np.exp(grid - np.exp(-grid))
-    return nodes, spacing * nodes * (1 + np.exp(-grid))
 
 
 def iterate(step: Callable[[Array], Array], start: Array, tolerance: ArrayLike) -> Array:

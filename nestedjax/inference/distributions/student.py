@@ -105,12 +105,12 @@ def _tail_and_density(deviate: Array, df: Array) -> tuple[Array, Array]:
     constant = jnp.sqrt(rate / math.pi) / total
     decay, series = jnp.exp(-exponent), jnp.zeros_like(root)
     for step in reversed(range(_SHIFT)):
-        term = constant / (half + (step + 0.5))
-        constant, series = term * (half + step), series * decay + term
+        constant *= (half + step) / (half + (step + 0.5))
+        series = 1 + series * decay * ((half + (step + 0.5)) / (half + (step + 1)))
 
     kernel, stretch = jnp.exp(-(deviate**2) / 2), jnp.sqrt(_saturation(exponent))
-    tail = (rest / total + kernel * (deviate * stretch * series / jnp.sqrt(df))) / 2
-    return tail, kernel * (constant / (jnp.sqrt(df) * stretch))
+    height = kernel * (constant / jnp.sqrt(df))
+    return rest / total / 2 + height * (deviate * stretch * series / df), height / stretch
 
 
 @jax.custom_jvp
