@@ -18,7 +18,9 @@ from nestedjax.errors import NestedjaxWarning
 from nestedjax.model import Model
 
 
-class Fit(DisplayMethods, SummaryMethods, DiagnosticMethods, PredictionMethods, InferenceMethods, AnovaMethods):
+class Fit(
+    DisplayMethods, SummaryMethods, DiagnosticMethods, PredictionMethods, InferenceMethods, AnovaMethods
+):
     """A mixed model fitted to one data set, as `fit` returns it."""
 
     @cached_property

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from nestedjax.analysis.batch import chunk_size, map_chunks
+from nestedjax.analysis.compiling import is_traced, quick_jit
 from nestedjax.analysis.methods import bind
 from nestedjax.analysis.parameters import Estimate, Params, coefficients, components
 from nestedjax.design.design import Design
@@ -89,13 +90,20 @@ class Model:
         at = components(design, params.variances, params.covariances)
         return _loglik(design.problem(), self._response(y), coefficients(design, params.coef), at)
 
-    def restricted_loglik(self, variances: ArrayLike, y: ArrayLike, *, covariances: ArrayLike | None = None) -> Array:
+    def restricted_loglik(
+        self, variances: ArrayLike, y: ArrayLike, *, covariances: ArrayLike | None = None
+    ) -> Array:
         """Return the REML log-likelihood (Patterson and Thompson 1971), with lme4's constants."""
         at = components(self._design, variances, covariances)
         return _marginal_loglik(self._design.problem(), self._response(y), at, reml=True)
 
     def score(
-        self, variances: ArrayLike, y: ArrayLike, method: str = "reml", *, covariances: ArrayLike | None = None
+        self,
+        variances: ArrayLike,
+        y: ArrayLike,
+        method: str = "reml",
+        *,
+        covariances: ArrayLike | None = None,
     ) -> Array:
         """Return the gradient of the log-likelihood in the variances, then the covariances.
 
@@ -125,7 +133,10 @@ class Model:
         """
         if average and y is None:
             raise InputError("The average information depends on the response. Pass y= as well.")
-        at, response = components(self._design, variances, covariances), None if y is None else self._response(y)
+        at, response = (
+            components(self._design, variances, covariances),
+            None if y is None else self._response(y),
+        )
         matrix = _information(self._design.problem(), response, at, reml=_is_reml(method), average=average)
         to_components = self._design.from_user.astype(matrix.dtype)
         return to_components.T @ matrix @ to_components
@@ -147,11 +158,13 @@ class Model:
         The result holds NumPy arrays. A data set that cannot be fitted has `converged` false, and
         spoils no other.
         """
-        if isinstance(ys, jax.core.Tracer):
+        if is_traced(ys if isinstance(ys, Array) else None):
             return jax.vmap(partial(self.estimate, method=method, **options))(ys)
         rows = ys if isinstance(ys, Array) else np.asarray(ys)
         if rows.ndim != 2 or rows.shape[1] != self.n_obs or not len(rows) or rows.dtype.kind not in "fiub":
-            raise InputError(f"ys must hold numbers, in shape (data sets, {self.n_obs}). Its shape is {rows.shape}.")
+            raise InputError(
+                f"ys must hold numbers, in shape (data sets, {self.n_obs}). Its shape is {rows.shape}."
+            )
         problem, estimator = jax.device_put((self._design.problem(), bind(self._design, method, **options)))
         size = chunk_size(self._design, len(rows))
         return Estimate.of(self._design, map_chunks(partial(_estimate_chunk, problem, estimator), rows, size))
@@ -174,23 +187,23 @@ def _is_reml(method: str) -> bool:
     return method == "reml"
 
 
-_simulate = jax.jit(draws.draw_rows)
+_simulate = quick_jit(draws.draw_rows)
 
 
-@jax.jit
+@quick_jit
 def _loglik(problem: Problem, y: Array, coef: Array, at: Array) -> Array:
     return criteria.loglik(problem.sample(problem.reduce(y)), coef, at)
 
 
-@partial(jax.jit, static_argnames="reml")
+@partial(quick_jit, static_argnames="reml")
 def _marginal_loglik(problem: Problem, y: Array, at: Array, reml: bool) -> Array:
     return criteria.marginal_loglik(problem.sample(problem.reduce(y)), at, reml)
 
 
-_score = jax.jit(jax.grad(_marginal_loglik, argnums=2), static_argnames="reml")
+_score = quick_jit(jax.grad(_marginal_loglik, argnums=2), static_argnames="reml")
 
 
-@partial(jax.jit, static_argnames=("reml", "average"))
+@partial(quick_jit, static_argnames=("reml", "average"))
 def _information(problem: Problem, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
     if y is None:
         return information.expected_information(problem.blank(), at, reml)
@@ -200,7 +213,7 @@ def _information(problem: Problem, y: Array | None, at: Array, reml: bool, avera
     return -information.loglik_expansion(sample, at, reml).hessian
 
 
-@jax.jit
+@quick_jit
 def _estimate(problem: Problem, estimator: Estimator, y: Array) -> Solution:
     return estimator(problem, problem.reduce(y))
 

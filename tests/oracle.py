@@ -114,7 +114,9 @@ def example(kind, seed=0):
         options = {"covariances": {"residual": errors}}
     variances, covariances, effects = [], [], {}
     for group, columns in terms:
-        labels = np.array([":".join(map(str, row)) for row in zip(*(data[part] for part in group.split(":")), strict=True)])
+        labels = np.array(
+            [":".join(map(str, row)) for row in zip(*(data[part] for part in group.split(":")), strict=True)]
+        )
         levels = list(np.unique(labels))
         related = np.eye(len(levels))
         if kind in ("known", "known_and_plain") and group == "b":
@@ -133,5 +135,7 @@ def example(kind, seed=0):
     x = np.column_stack([np.ones(n), data["x"], data["w"]])
     patterns = [*variances, errors, *covariances]
     dense = Dense(f"y ~ x + w + {text}", data, x, patterns, truth, len(variances) + 1, effects, options)
-    data["y"] = x @ [3.0, 1.0, -1.0] + np.linalg.cholesky(dense.v(truth)) @ rng.normal(size=n) + data.get("shift", 0)
+    data["y"] = (
+        x @ [3.0, 1.0, -1.0] + np.linalg.cholesky(dense.v(truth)) @ rng.normal(size=n) + data.get("shift", 0)
+    )
     return dense

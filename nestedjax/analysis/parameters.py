@@ -52,7 +52,9 @@ class Estimate:
     @staticmethod
     def of(design: Design, solution: Solution) -> "Estimate":
         """Put a solution in the user's terms."""
-        return Estimate(solution.coef, *design.split(solution.components), solution.loglik, solution.converged)
+        return Estimate(
+            solution.coef, *design.split(solution.components), solution.loglik, solution.converged
+        )
 
 
 def coefficients(design: Design, coef: Any) -> Array:

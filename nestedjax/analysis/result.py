@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.methods import bind
 from nestedjax.analysis.parameters import Params
 from nestedjax.design.design import Design
@@ -20,15 +21,23 @@ from nestedjax.likelihood.problem import Problem, Response, Solution
 _NO_RESIDUAL = 1e7
 
 
-@jax.jit
-def _solve(problem: Problem, estimator: Estimator, y: Array) -> tuple[Response, Solution, Array, list[Array], Array]:
+@quick_jit
+def _solve(
+    problem: Problem, estimator: Estimator, y: Array
+) -> tuple[Response, Solution, Array, list[Array], Array]:
     response = problem.reduce(y)
     solution, sample = estimator(problem, response), problem.sample(response)
     ratios, residual = split(solution.working)
     exact = is_rounding_error(sample, response.error) & (problem.error_df > 0)
     exact |= is_rounding_error(sample, residual * (problem.n - problem.p))
     exact |= is_rounding_error(sample, response.cells @ response.cells + sample.within.yy)
-    return response, solution, estimator.covariance(sample, solution), predicted_effects(problem, response, ratios), exact
+    return (
+        response,
+        solution,
+        estimator.covariance(sample, solution),
+        predicted_effects(problem, response, ratios),
+        exact,
+    )
 
 
 class FitResult:
@@ -71,7 +80,9 @@ class FitResult:
     @property
     def params(self) -> Params:
         """The estimates as parameters, to simulate from."""
-        return Params(*(np.array(list(part.values())) for part in (self.coef, self.variances, self.covariances)))
+        return Params(
+            *(np.array(list(part.values())) for part in (self.coef, self.variances, self.covariances))
+        )
 
     @property
     def boundary(self) -> list[str]:
@@ -106,7 +117,9 @@ class FitResult:
         blups = {}
         for term, effects in zip(self._design.terms, self._level_effects, strict=True):
             levels = list(term.known.levels if term.known else term.source.levels)
-            blups.update({name: _named(levels, row) for name, row in zip(term.source.names, effects, strict=True)})
+            blups.update(
+                {name: _named(levels, row) for name, row in zip(term.source.names, effects, strict=True)}
+            )
         return blups
 
     @cached_property
@@ -149,7 +162,9 @@ def _named(names: Any, values: Any) -> dict[str, float]:
 def _require_variation(design: Design, y: np.ndarray, fitted_exactly: bool) -> None:
     name = design.frame.response
     if design.frame.offset is None and np.ptp(y) == 0:
-        raise InputError(f"The response '{name}' is {y[0]:g} in every row, so it has no variance. Check that column.")
+        raise InputError(
+            f"The response '{name}' is {y[0]:g} in every row, so it has no variance. Check that column."
+        )
     if fitted_exactly:
         raise InputError(
             f"The model fits the response '{name}' exactly, so no residual variance is left to estimate. "

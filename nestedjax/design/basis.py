@@ -122,7 +122,9 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
     n, partitions = len(frame.x), [term.partition for term in terms]
     scalar, independent = _share_one_column(list(terms)), all(term.known is None for term in terms)
     worthwhile = scalar or (independent and is_chain(partitions))
-    cells = common_refinement(partitions) if worthwhile and not rowwise and whiten.error_root is None else None
+    cells = (
+        common_refinement(partitions) if worthwhile and not rowwise and whiten.error_root is None else None
+    )
     shared = whiten(terms[0].columns() if scalar else _span(terms))
     cell_basis = np.zeros((0, n)) if cells is None else _orthonormal_in_cells(shared, cells)
 
@@ -153,7 +155,8 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
         within_x=right[varies].T * values[varies],
         z=z,
         terms=tuple(
-            _on_cells(term, z if scalar else coordinates(whiten(term.columns())), cells, whiten) for term in terms
+            _on_cells(term, z if scalar else coordinates(whiten(term.columns())), cells, whiten)
+            for term in terms
         ),
         basis=np.triu(np.linalg.inv(triangle @ unshift[np.ix_(kept, kept)])),
         kept=kept,
@@ -171,7 +174,9 @@ def _share_one_column(terms: list[Term]) -> bool:
 def _span(terms: tuple[Term, ...]) -> np.ndarray:
     """Return orthonormal columns that span those of all terms."""
     columns = np.vstack([term.columns() for term in terms]).T
-    return np.linalg.qr(columns[:, _independent_columns(np.linalg.qr(columns, mode="r"), tolerance=1e-12)])[0].T
+    return np.linalg.qr(columns[:, _independent_columns(np.linalg.qr(columns, mode="r"), tolerance=1e-12)])[
+        0
+    ].T
 
 
 def _orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:

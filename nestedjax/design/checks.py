@@ -59,7 +59,9 @@ def require_identifiable(design: Compressed, n: int, names: list[str]) -> None:
 
 
 def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str:
-    groupings = {term.term.source.names[0]: term.term.partition for term in design.terms if term.term.z is None}
+    groupings = {
+        term.term.source.names[0]: term.term.partition for term in design.terms if term.term.z is None
+    }
     own = groupings.get(name)
     if own is not None and twins == ["residual"] and own.count == n:
         return (
@@ -67,7 +69,13 @@ def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str
             f"Remove (1 | {name}) from the formula, or add rows that repeat its levels."
         )
     twin = groupings.get(twins[0])
-    if own is not None and twin is not None and len(twins) == 1 and own.count == twin.count and own.refines(twin):
+    if (
+        own is not None
+        and twin is not None
+        and len(twins) == 1
+        and own.count == twin.count
+        and own.refines(twin)
+    ):
         return (
             f"'{name}' and '{twins[0]}' group the rows alike, so their variances cannot be told apart. "
             "Keep one of the two terms."
@@ -95,11 +103,15 @@ def _pattern_products(design: Compressed, df: int, count: int) -> tuple[np.ndarr
 
     def inner(u: int, v: int, s: int, t: int) -> float:
         cross = np.vdot(raw[u, s] @ fitted[t], fitted[v]) + np.vdot(raw[v, t] @ fitted[s], fitted[u])
-        return (raw[u, s] * raw[v, t]).sum() - cross + np.vdot(fitted[u].T @ fitted[v], fitted[s].T @ fitted[t])
+        return (
+            (raw[u, s] * raw[v, t]).sum() - cross + np.vdot(fitted[u].T @ fitted[v], fitted[s].T @ fitted[t])
+        )
 
     products = np.full((count + 1, count + 1), float(df))
     for k, pattern in enumerate(patterns, start=1):
-        products[0, k] = products[k, 0] = sum(raw[u, v].trace() - np.vdot(fitted[u], fitted[v]) for u, v in pattern)
+        products[0, k] = products[k, 0] = sum(
+            raw[u, v].trace() - np.vdot(fitted[u], fitted[v]) for u, v in pattern
+        )
     for j, k in combinations_with_replacement(range(count), 2):
         total = sum(inner(*left, *right) for left, right in product(patterns[j], patterns[k]))
         products[j + 1, k + 1] = products[k + 1, j + 1] = total

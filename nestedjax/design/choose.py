@@ -99,7 +99,9 @@ def _class_scatter(x: np.ndarray, classes: Partition) -> np.ndarray:
     """Return Σ x xᵀ within each class, (p, p, classes)."""
     require_memory(4 * len(x) ** 2 * classes.count, f"{len(x)} fixed effects in {classes.count} strata")
     ends = np.cumsum(np.bincount(classes.codes))[:-1]
-    return np.stack([part @ part.T for part in np.split(x[:, np.argsort(classes.codes)], ends, axis=1)], axis=-1)
+    return np.stack(
+        [part @ part.T for part in np.split(x[:, np.argsort(classes.codes)], ends, axis=1)], axis=-1
+    )
 
 
 def _one_term(design: Compressed, pad: Padding) -> Choice:
@@ -140,7 +142,9 @@ def _balanced(design: Compressed, lattice: list[Partition], pad: Padding) -> Cho
         x = x - unit * part[:, stratum.codes]
         sweeps.append(Sweep(pad(stratum.codes), pad(unit), pad(part)))
         scatters.append(part @ part.T)
-    loadings = [[term.refines(stratum) * root @ root / term.count for stratum in strata] for term in design.partitions]
+    loadings = [
+        [term.refines(stratum) * root @ root / term.count for stratum in strata] for term in design.partitions
+    ]
     exact = Padding(False)
     structure = Strata(
         loadings=exact(loadings),
@@ -160,7 +164,9 @@ def _chain(design: Compressed) -> list[tuple[Partition | None, Partition, list[C
     chain: list[tuple[Partition | None, Partition, list[CellTerm]]] = []
     units = design.z.shape[-1]
     below = Partition(np.arange(units), units)
-    for partition, term in sorted(zip(design.partitions, design.terms, strict=True), key=lambda pair: -pair[0].count):
+    for partition, term in sorted(
+        zip(design.partitions, design.terms, strict=True), key=lambda pair: -pair[0].count
+    ):
         members = partition.on(below)
         same = np.array_equal(members.codes, np.arange(below.count))
         if same and chain:
@@ -174,7 +180,11 @@ def _chain(design: Compressed) -> list[tuple[Partition | None, Partition, list[C
 def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     chain, root = _chain(design), design.z[0, 0]
     levels = tuple(
-        Level(None if members is None else pad(members.codes), pad.size(partition.count), terms[0].term.slots[0][0])
+        Level(
+            None if members is None else pad(members.codes),
+            pad.size(partition.count),
+            terms[0].term.slots[0][0],
+        )
         for members, partition, terms in chain
     )
     inverse_root = np.divide(1, root, out=np.zeros_like(root), where=root != 0)
@@ -189,7 +199,10 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     share = np.divide(root**2, totals, out=np.zeros_like(root), where=totals > 0)
     centre = parents.total(means * share)
     deviation = (means - centre[:, parents.codes]) * (share > 0)
-    table, shape = Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count), (classes.count, parents.count)
+    table, shape = (
+        Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count),
+        (classes.count, parents.count),
+    )
     pooled = PooledNested(
         inverse_root=pad(inverse_root),
         parents=pad(parents.codes),
@@ -240,7 +253,9 @@ def _crossed(design: Compressed, pad: Padding) -> Choice:
     require_memory(24 * q**2, f"The {q:,} crossed or correlated effects of {names}")
     blocks = [block for term in rest for block in term.transposed]
     dense = any(term.partition is None for term in rest)
-    rest_z = np.vstack([as_dense(block) for block in blocks]) if dense else sparse.vstack(blocks, format="csr")
+    rest_z = (
+        np.vstack([as_dense(block) for block in blocks]) if dense else sparse.vstack(blocks, format="csr")
+    )
     links = [block @ rest_z.T for block in first_blocks]
     dense_cost = len(links) * first_effect.levels * q**2
     link: Any = None if dense or len(links) > 1 else _pairs(links[0].tocsr(), dense_cost / 200)
@@ -276,4 +291,6 @@ def _pairs(link: sparse.csr_array, most: float) -> Pairs | None:
     right = left + np.arange(left.size) - np.repeat(np.cumsum(partners) - partners, partners)
     product = link.data[left] * link.data[right] * np.where(left == right, 0.5, 1)
     exact = Padding(False)
-    return Pairs(exact(level[left]), exact(link.indices[left] * link.shape[1] + link.indices[right]), exact(product))
+    return Pairs(
+        exact(level[left]), exact(link.indices[left] * link.shape[1] + link.indices[right]), exact(product)
+    )

@@ -47,7 +47,9 @@ class Design:
         self.aliased = tuple(name for name in frame.coef_names if name not in self.coef_names)
         self.variance_names, self.covariance_names = component_names(self.terms)
         if "residual" in self.variance_names[:-1]:
-            raise InputError("A grouping is called 'residual', which is the error's name. Rename that column.")
+            raise InputError(
+                "A grouping is called 'residual', which is the error's name. Rename that column."
+            )
         require_identifiable(self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names])
         self.to_user = component_map(self.terms)
         self.from_user = np.linalg.inv(self.to_user)
@@ -58,7 +60,9 @@ class Design:
         """What was dropped or assumed on the way from the data, as sentences."""
         if not self.aliased:
             return self.frame.notes
-        dropped = f"Dropped from the fixed effects, as combinations of earlier columns: {', '.join(self.aliased)}."
+        dropped = (
+            f"Dropped from the fixed effects, as combinations of earlier columns: {', '.join(self.aliased)}."
+        )
         return (*self.frame.notes, dropped)
 
     @property
@@ -97,7 +101,9 @@ class Design:
 
     def _built(self, compact: bool, rowwise: bool) -> tuple[Problem, float]:
         if (compact, rowwise) not in self._problems:
-            compressed = compress(self.frame, self.terms, self.whitening, True) if rowwise else self.compressed
+            compressed = (
+                compress(self.frame, self.terms, self.whitening, True) if rowwise else self.compressed
+            )
             self._problems[compact, rowwise] = self._assemble(compressed, compact, rowwise)
         return self._problems[compact, rowwise]
 
@@ -157,7 +163,9 @@ def _error_root(given: Any, frame: Frame) -> np.ndarray | None:
     except (TypeError, ValueError):
         matrix = np.empty(0)
     if matrix.shape != (rows, rows):
-        raise InputError(f"The covariance of 'residual' must be a {rows} × {rows} matrix of numbers, in the rows' order.")
+        raise InputError(
+            f"The covariance of 'residual' must be a {rows} × {rows} matrix of numbers, in the rows' order."
+        )
     matrix = matrix[np.ix_(frame.rows, frame.rows)]
     if not np.all(np.isfinite(matrix)) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
         raise InputError("The covariance of 'residual' is not symmetric, or not finite. Check its entries.")

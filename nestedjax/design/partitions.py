@@ -56,7 +56,11 @@ class Partition:
         """Return the coarsest grouping that refines both."""
         if self.refines(other):
             return self
-        return other if other.refines(self) else Partition.of(self.codes.astype(np.int64) * other.count + other.codes)
+        return (
+            other
+            if other.refines(self)
+            else Partition.of(self.codes.astype(np.int64) * other.count + other.codes)
+        )
 
     def join(self, other: "Partition") -> "Partition":
         """Return the finest grouping that both refine."""
@@ -67,7 +71,9 @@ class Partition:
         from scipy.sparse.csgraph import connected_components
 
         size = self.count + other.count
-        edges = sparse.coo_array((np.ones(self.codes.size), (self.codes, self.count + other.codes)), (size, size))
+        edges = sparse.coo_array(
+            (np.ones(self.codes.size), (self.codes, self.count + other.codes)), (size, size)
+        )
         count, labels = connected_components(edges, directed=False)
         return Partition(labels[self.codes], count)
 

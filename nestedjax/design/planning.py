@@ -46,7 +46,9 @@ def plan(design: Compressed, cost: float, compact: bool) -> tuple[Cone, Grid]:
     rows = design.cell_basis.shape[1]
     start[:count] = 0.3 * rows / typical
     order = tuple(np.argsort(-levels, kind="stable").tolist())
-    return cone, Grid(span / (counts - 1), start, tuple(counts.tolist()), order, whole, costly=bool(cost >= COSTLY))
+    return cone, Grid(
+        span / (counts - 1), start, tuple(counts.tolist()), order, whole, costly=bool(cost >= COSTLY)
+    )
 
 
 def _whole_counts(span: np.ndarray, cost: float, compact: bool) -> np.ndarray | None:

@@ -78,7 +78,9 @@ def build_terms(frame: Frame, covariances: Mapping[str, Any]) -> tuple[Term, ...
         for i, j in zip(*np.tril_indices(len(slots), -1), strict=True):
             slots[i, j] = slots[j, i] = next(others)
         z, transform = _standardised(source)
-        known = _known(covariances[source.group], source, frame.weights) if source.group in covariances else None
+        known = (
+            _known(covariances[source.group], source, frame.weights) if source.group in covariances else None
+        )
         partition = Partition(np.asarray(source.codes), len(source.levels))
         terms.append(Term(source, partition, z, transform, tuple(map(tuple, slots.tolist())), known))
     return tuple(terms)

@@ -19,11 +19,18 @@ def scaled_effects(effect: Effect, components: Array, standard: Array) -> Array:
     """Give (d, levels) standard draws a term's covariance. It may be singular; if indefinite, NaN results."""
     slots = effect.slots
     lower, pivots = unrolled.factor(
-        lambda i, j: components[slots[i][j]], len(slots), mend=lambda pivot: jnp.where(pivot > 0, pivot, jnp.inf)
+        lambda i, j: components[slots[i][j]],
+        len(slots),
+        mend=lambda pivot: jnp.where(pivot > 0, pivot, jnp.inf),
     )
     rounding = 1e3 * jnp.finfo(standard.dtype).eps * sum(components[row[i]] for i, row in enumerate(slots))
-    own = [jnp.sqrt(jnp.where(jnp.abs(pivot) <= rounding, 0, pivot)) * row for pivot, row in zip(pivots, standard, strict=True)]
-    return jnp.stack([own[i] + sum(multiplier * own[j] for j, multiplier in enumerate(row)) for i, row in enumerate(lower)])
+    own = [
+        jnp.sqrt(jnp.where(jnp.abs(pivot) <= rounding, 0, pivot)) * row
+        for pivot, row in zip(pivots, standard, strict=True)
+    ]
+    return jnp.stack(
+        [own[i] + sum(multiplier * own[j] for j, multiplier in enumerate(row)) for i, row in enumerate(lower)]
+    )
 
 
 def draw_random_part(problem: Problem, key: Array, components: Array, law: Law = jax.random.normal) -> Array:

@@ -45,7 +45,9 @@ def newton_direction(gradient: Array, hessian: Array, free: Array) -> tuple[Arra
         values, vectors = jnp.linalg.eigh(masked)
         return jnp.where(free, vectors @ (right @ vectors / mend(values)), 0), values[0] > -least
     lower, pivots = unrolled.factor(lambda i, j: masked[i, j], size, mend)
-    scaled = [value / mend(pivot) for value, pivot in zip(unrolled.forward(lower, list(right)), pivots, strict=True)]
+    scaled = [
+        value / mend(pivot) for value, pivot in zip(unrolled.forward(lower, list(right)), pivots, strict=True)
+    ]
     return jnp.stack(unrolled.backward(lower, scaled)), jnp.all(jnp.stack(pivots) > -least)
 
 
@@ -62,7 +64,9 @@ def projected_newton() -> optax.GradientTransformationExtraArgs:
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
         bounded = extra["bounded"]
-        direction, _ = newton_direction(updates, extra["curvature"], free_coordinates(params, updates, bounded))
+        direction, _ = newton_direction(
+            updates, extra["curvature"], free_coordinates(params, updates, bounded)
+        )
         meets = bounded & (params > 0) & (direction < 0)
         room = jnp.where(meets, params / jnp.where(meets, -direction, 1), jnp.inf)
         length = jnp.minimum(jnp.minimum(jnp.min(room), 1), LONGEST_STEP / jnp.max(jnp.abs(direction)))
@@ -132,13 +136,17 @@ def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformatio
         at_infinity = (z > -jnp.log(jnp.finfo(z.dtype).eps) / 2) & (jnp.abs(here.gradient) < surface.noise)
         converged = is_minimum & jnp.all((jnp.abs(direction) < step_tolerance(z.dtype)) | at_infinity)
         if optimizer is None:
-            updates, memory = transformation.update(here.gradient, state.memory, z, curvature=here.hessian, bounded=bounded)
+            updates, memory = transformation.update(
+                here.gradient, state.memory, z, curvature=here.hessian, bounded=bounded
+            )
             proposal = jnp.stack(chart.ratios(list(project(z + updates, bounded))))
             # The cone is convex, so a step that overshot can be halved in the ratios themselves.
             worse = ~(here.value <= state.summit.deviance + surface.noise)
         else:
             proposal, memory = _foreign_step(surface, transformation, ratios, state.memory)
-            proposal = jnp.where(converged, jnp.stack(chart.ratios(list(project(z + direction, bounded)))), proposal)
+            proposal = jnp.where(
+                converged, jnp.stack(chart.ratios(list(project(z + direction, bounded)))), proposal
+            )
             worse = ~jnp.isfinite(here.value)
         summit = Summit(
             jnp.where(worse, (ratios + state.accepted) / 2, proposal),

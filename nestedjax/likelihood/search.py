@@ -70,12 +70,18 @@ def maximise(surface: Surface, grid: Grid, optimizer: optax.GradientTransformati
         higher = summit.deviance < best.deviance + margin
         return jax.tree.map(lambda new, old: jnp.where(higher, new, old), summit, best), rest
 
-    nowhere = Summit(jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, grid.start.dtype), jnp.zeros((), bool))
-    return jax.lax.while_loop(lambda state: jnp.min(state[1].values) < jnp.inf, visit, (nowhere, candidates))[0]
+    nowhere = Summit(
+        jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, grid.start.dtype), jnp.zeros((), bool)
+    )
+    return jax.lax.while_loop(lambda state: jnp.min(state[1].values) < jnp.inf, visit, (nowhere, candidates))[
+        0
+    ]
 
 
 def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -> dict[int, Array]:
-    scale = cone.floor[variance] + sum(cone.coupling[variance, inner] * ratio for inner, ratio in chosen.items())
+    scale = cone.floor[variance] + sum(
+        cone.coupling[variance, inner] * ratio for inner, ratio in chosen.items()
+    )
     return {**chosen, variance: scale * jnp.expm1(z)}
 
 
@@ -123,7 +129,9 @@ def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
             keep[row[i], list(row)] = False  # Its covariances go too, which keeps the block admissible.
     scale = cone.scale(ratios)
     z = grid.spacing[:, None] * jnp.arange(grid.counts[0], dtype=ratios.dtype)[None]
-    moved = (scale[:, None] * jnp.expm1(z))[:, :, None] * np.eye(count, cone.size, dtype=ratios.dtype)[:, None]
+    moved = (scale[:, None] * jnp.expm1(z))[:, :, None] * np.eye(count, cone.size, dtype=ratios.dtype)[
+        :, None
+    ]
     points = (jnp.where(keep, ratios[None], 0)[:, None] + moved).reshape(-1, cone.size)
     values = jax.lax.map(lambda point: surface.deviance(list(point)), points).reshape(z.shape)
     own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:, -1])

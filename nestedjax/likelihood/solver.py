@@ -31,10 +31,18 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
         return Expansion(*jax.value_and_grad(lambda at: deviance(list(at)))(ratios), curvature)
 
     noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
-    return Surface(deviance, problem.cone, noise, problem.compact, by_average_information if problem.grid.costly else None)
+    return Surface(
+        deviance,
+        problem.cone,
+        noise,
+        problem.compact,
+        by_average_information if problem.grid.costly else None,
+    )
 
 
-def maximum_likelihood(sample: Sample, reml: bool, optimizer: optax.GradientTransformation | None = None) -> Solution:
+def maximum_likelihood(
+    sample: Sample, reml: bool, optimizer: optax.GradientTransformation | None = None
+) -> Solution:
     """Return the ML or REML estimate. Derivatives come from the implicit function theorem."""
     frozen = jax.lax.stop_gradient(sample)
     summit = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
@@ -58,6 +66,8 @@ def _stationary_jvp(reml: bool, primals: Any, tangents: Any) -> tuple[Array, Arr
         return jax.jacfwd(lambda point: profiled_deviance(data, chart.ratios(list(point)), reml))(at)
 
     free = chart.interior(z)
-    hessian = jnp.where(free[:, None] & free[None], jax.jacfwd(score)(z, sample), jnp.eye(z.size, dtype=z.dtype))
+    hessian = jnp.where(
+        free[:, None] & free[None], jax.jacfwd(score)(z, sample), jnp.eye(z.size, dtype=z.dtype)
+    )
     _, push = jax.jvp(lambda data: score(z, data), (sample,), (tangents[2],))
     return z, jnp.where(free, -jnp.linalg.solve(hessian, jnp.where(free, push, 0)), 0)

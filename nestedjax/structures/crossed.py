@@ -78,7 +78,9 @@ class Crossed:
         y_solved, y_error = columns(statistics)
         # The error terms vanish in exact arithmetic. They square the rounding error of the solve.
         xx = self.x @ x_solved.T + x_solved @ x_error.T
-        gram = Gram((xx + xx.T) / 2, self.x @ y_solved + x_solved @ y_error, y_solved @ (statistics + y_error))
+        gram = Gram(
+            (xx + xx.T) / 2, self.x @ y_solved + x_solved @ y_error, y_solved @ (statistics + y_error)
+        )
         return first_log_det + jnp.linalg.slogdet(system)[1], gram
 
     def _eliminate(self, ratios: Ratios) -> tuple[Array, Array]:
@@ -89,7 +91,9 @@ class Crossed:
             excess = own * self.first_gram
             return jnp.sum(jnp.log1p(excess)), own / (1 + excess)
         system = jnp.eye(size, dtype=own.dtype)[None] + own @ self.first_gram
-        return jnp.sum(jnp.linalg.slogdet(system)[1]), jnp.linalg.solve(system, jnp.broadcast_to(own, system.shape))
+        return jnp.sum(jnp.linalg.slogdet(system)[1]), jnp.linalg.solve(
+            system, jnp.broadcast_to(own, system.shape)
+        )
 
     def _complement(self, shrink: Array) -> Array:
         """Return S = Z₂ᵀH₁⁻¹Z₂."""

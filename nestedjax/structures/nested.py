@@ -37,7 +37,9 @@ class Level:
     slot: int = static()
 
 
-def ascend(levels: tuple[Level, ...], weight: Array, x: Array, y: Array, ratios: Ratios) -> tuple[Array, Gram]:
+def ascend(
+    levels: tuple[Level, ...], weight: Array, x: Array, y: Array, ratios: Ratios
+) -> tuple[Array, Gram]:
     """Return log det H and Q for units with these weights and means, innermost level first."""
     log_det, grams = jnp.zeros((), y.dtype), []
     for level in levels:
@@ -46,7 +48,9 @@ def ascend(levels: tuple[Level, ...], weight: Array, x: Array, y: Array, ratios:
             share = weight * spread(reciprocal(total), level.members)
             x_mean = pool(x * share[None], level.members, level.groups)
             y_mean = pool(y * share, level.members, level.groups)
-            grams.append(scatter(weight, x - spread(x_mean, level.members), y - spread(y_mean, level.members)))
+            grams.append(
+                scatter(weight, x - spread(x_mean, level.members), y - spread(y_mean, level.members))
+            )
             weight, x, y = total, x_mean, y_mean
         excess = ratios[level.slot] * weight
         log_det += jnp.sum(jnp.log1p(excess))
@@ -145,7 +149,9 @@ class PooledNested:
         inverse = reciprocal(total)
         x_shift = jnp.tensordot(weight, self.x_sums, axes=1) * inverse[None]
         y_shift = (weight @ statistics.sums) * inverse
-        log_det, gram = ascend(self.levels[1:], total, self.x_centre + x_shift, statistics.centre + y_shift, ratios)
+        log_det, gram = ascend(
+            self.levels[1:], total, self.x_centre + x_shift, statistics.centre + y_shift, ratios
+        )
         about_centres = Gram(self.xx, statistics.xy, statistics.yy).weighted_sum(weight)
         about_means = about_centres.plus(scatter(total, x_shift, y_shift), sign=-1)
         return log_det + contract(jnp.log1p(excess), self.counts.sum(axis=1)), gram.plus(about_means)

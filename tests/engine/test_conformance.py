@@ -11,7 +11,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
 def check(case, folder):
     def fit():
-        return nj.fit(case["formula"], folder / case["file"], method=case["method"], weights=case.get("weights"))
+        return nj.fit(
+            case["formula"], folder / case["file"], method=case["method"], weights=case.get("weights")
+        )
 
     if "error" in case:
         with pytest.raises(nj.InputError, match=case["error"]):
@@ -38,7 +40,11 @@ def check(case, folder):
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("suite", ["hard", "lme4"])
 def test_reference_cases(reference, suite, method, subtests):
-    cases = [case for case in json.loads((reference / suite / "cases.json").read_text()) if case["method"] == method]
+    cases = [
+        case
+        for case in json.loads((reference / suite / "cases.json").read_text())
+        if case["method"] == method
+    ]
     assert cases
     for case in cases:
         with subtests.test(case["name"]):

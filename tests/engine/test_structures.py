@@ -19,7 +19,9 @@ STRUCTURES = {
 }
 
 
-@pytest.mark.parametrize(("structure", "kind"), [(s, kind) for s, kinds in STRUCTURES.items() for kind in kinds])
+@pytest.mark.parametrize(
+    ("structure", "kind"), [(s, kind) for s, kinds in STRUCTURES.items() for kind in kinds]
+)
 def test_the_cheapest_exact_structure_is_chosen(structure, kind):
     dense = oracle.example(kind)
     model = nj.Model(dense.formula, dense.data, **dense.options)
@@ -30,7 +32,11 @@ def test_the_cheapest_exact_structure_is_chosen(structure, kind):
 @pytest.mark.parametrize("kind", oracle.KINDS)
 def test_likelihoods_and_their_derivatives(kind):
     dense = oracle.example(kind)
-    model, theta, coef = nj.Model(dense.formula, dense.data, **dense.options), dense.truth, np.array([2.0, 1.0, 0.0])
+    model, theta, coef = (
+        nj.Model(dense.formula, dense.data, **dense.options),
+        dense.truth,
+        np.array([2.0, 1.0, 0.0]),
+    )
     variances, covariances = np.split(theta, [dense.n_variances])
 
     @jax.jit
@@ -87,7 +93,12 @@ def test_a_fit_meets_the_dense_kkt_conditions_and_blups(kind):
         covariance[0, 1] = covariance[1, 0] = theta[-1]
     for name, row in zip(names, covariance, strict=True):
         _, related, levels = dense.effects[name]
-        blup = related @ sum(g * dense.effects[other][0].T @ py for g, other in zip(row, names, strict=True) if g) if row.any() else 0
+        blup = (
+            related
+            @ sum(g * dense.effects[other][0].T @ py for g, other in zip(row, names, strict=True) if g)
+            if row.any()
+            else 0
+        )
         assert_allclose([fit.ranef[name][level] for level in levels], blup, atol=1e-8)
 
 
