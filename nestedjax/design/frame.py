@@ -15,6 +15,7 @@ from nestedjax.design.limits import MAX_COLUMNS, MAX_SLOPES
 from nestedjax.design.matrix import MatrixPlan, build_matrix
 from nestedjax.design.options import ReadOptions
 from nestedjax.design.reading import load
+from nestedjax.design.reading.arrays import column_of
 from nestedjax.design.reading.table import Table
 from nestedjax.design.rows import complete_rows, label_notes, reused_label_notes
 from nestedjax.design.syntax import Name, Node, Pattern, label
@@ -143,7 +144,7 @@ class Frame:
                     "The offset was given as an array, so new rows have none. Put it in a column, and write "
                     "offset(column) in the formula."
                 )
-            table = table.with_array(_OFFSET, offset)
+            table = table.with_column(_OFFSET, column_of("offset", offset, ReadOptions()))
         groupings = [list(_uses([plan.group], "labels")) for plan in recipe.terms]
         present = [all(table.has(name) for name, _ in needed) for needed in groupings]
         kinds = {
@@ -241,7 +242,8 @@ def _side_column(table: Table, given: Any, array_name: str) -> tuple[Table, Term
         return table, ()
     if isinstance(given, str):
         return table, (Name(given),)
-    return table.with_array(array_name, given), (Name(array_name),)
+    column = column_of(array_name.strip("`"), given, ReadOptions())
+    return table.with_column(array_name, column), (Name(array_name),)
 
 
 def _responses(parsed: Formula, table: Table, needed: list[Use], required: bool) -> Term:

@@ -13,6 +13,7 @@ MAX_FACTORS_IN_TERM = 8
 MAX_RANDOM_TERMS = 100
 MAX_SLOPES = 50
 MAX_DEGREE = 100  # of a polynomial or a spline basis
+MAX_UNPACKED_BYTES = 4 * 10**9
 
 
 def require_memory(n_numbers: int, what: str, cure: str) -> None:

@@ -28,6 +28,9 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark must be '.' or ',', not {self.decimal!r}.")
+        for name in ("encoding", "delimiter"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"The {name} must be text, not {getattr(self, name)!r}.")
         if self.header is not None and (not isinstance(self.header, int) or self.header < 1):
             raise InputError(f"The header must be a line number from 1, not {self.header!r}.")
         if self.missing is not None:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import decimal
 import numbers
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 
 from nestedjax.design.factors import Factor
 from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading.columns import CodedNumbers, Column, NumberColumn, Style, TextColumn
-from nestedjax.design.wording import quoted
+from nestedjax.design.reading.columns import CodedNumbers, Column, NumberColumn, TextColumn
+from nestedjax.design.reading.numerals import Style
+from nestedjax.design.reading.table import Table
+from nestedjax.design.wording import counted, quoted
 from nestedjax.errors import InputError
 
 
@@ -22,9 +24,58 @@ def library_of(thing: Any) -> str:
     return next((name for name in libraries if name in ("pandas", "polars", "pyarrow")), "")
 
 
+def table_of(data: Any, options: ReadOptions) -> Table:
+    """Wrap a frame or a dict of columns, without copying any."""
+    names, columns = _named_columns(data)
+    lengths = [_length(name, column) for name, column in zip(names, columns, strict=True)]
+    for name, length in zip(names, lengths, strict=True):
+        if length != lengths[0]:
+            raise InputError(
+                f"{quoted(name)} has {counted(length, 'value')}, and {quoted(names[0])} has {lengths[0]:,}. "
+                "Give every column one value for each row."
+            )
+    n_rows = lengths[0] if lengths else len(data)
+    return Table(names, n_rows, lambda at: column_of(names[at], columns[at], options))
+
+
+def _length(name: str, column: Any) -> int:
+    try:
+        if not isinstance(column, str | bytes):
+            return len(column)
+    except TypeError:
+        pass
+    raise InputError(f"{quoted(name)} must be a list or an array, with one value for each row.")
+
+
+def _named_columns(data: Any) -> tuple[list[str], list[Any]]:
+    library = library_of(data)
+    if library == "polars" and hasattr(data, "collect"):
+        data = data.collect()
+    if library == "pandas" and hasattr(data, "columns"):
+        pairs = list(data.items())
+        indexes = [name for name in data.index.names if name is not None and name not in data.columns]
+        pairs += [(name, data.index.get_level_values(name)) for name in indexes]
+    elif library == "polars" and hasattr(data, "get_columns"):
+        pairs = [(column.name, column) for column in data.get_columns()]
+    elif library == "pyarrow" and hasattr(data, "column_names"):
+        pairs = list(zip(data.column_names, data.columns, strict=True))
+    elif isinstance(data, Mapping):
+        pairs = list(data.items())
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        pairs = [(name, data[name]) for name in data.dtype.names]
+    elif isinstance(data, Sequence) and data and all(isinstance(row, Mapping) for row in data):
+        keys = dict.fromkeys(key for row in data for key in row)
+        pairs = [(key, [row.get(key) for row in data]) for key in keys]
+    else:
+        raise InputError(
+            f"The data must be a path, a data frame or a dict of columns, not {type(data).__name__}."
+        )
+    return [str(name) for name, _ in pairs], [column for _, column in pairs]
+
+
 def column_of(name: str, values: Any, options: ReadOptions) -> Column:
     """Wrap one column of values."""
-    style = Style(options, typed=True)
+    style = Style(options, usual=".", typed=True)
     if isinstance(values, Factor):
         return TextColumn(values.codes, values.levels, style, declared=True)
     is_flat = getattr(values, "ndim", 1) == 1 and len(getattr(values, "shape", (0,))) == 1

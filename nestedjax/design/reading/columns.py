@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -12,14 +12,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from nestedjax.design.factors import Factor, NumberLabels, factor_of_numbers, number_label
-from nestedjax.design.options import ReadOptions, setting
-from nestedjax.design.reading.numerals import is_ambiguous, marks_shown, parse_number
+from nestedjax.design.options import setting
+from nestedjax.design.reading.numerals import Style, is_ambiguous, marks_shown, parse_number
 from nestedjax.design.syntax import Name
 from nestedjax.design.wording import quoted
 
 MISSING = frozenset(["", "NA", ".", "#N/A", "NaN", "nan", "N/A", "n/a", "<NA>", "NULL", "#NULL!"])
 # These could be labels, but are no numbers.
 _MISSING_NUMBER = frozenset(["na", "n.a.", "null", "\\n", "#nv", "#n/d", *(cell.lower() for cell in MISSING)])
+_INVISIBLE = str.maketrans("\xa0", " ", "\u200b\u200e\u200f\ufeff")
+_PADDED = re.compile("0[0-9]+")
+_DATE = re.compile("[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]")
 _DRESSED_NUMBER = re.compile(r"[<>≤≥~$€£(]?\s*[-+]?[0-9][0-9.,]*\s*[^0-9]{0,8}")
 
 
@@ -103,10 +106,11 @@ class NumberColumn:
 
 @dataclass(frozen=True, eq=False)
 class CodedNumbers:
-    """A categorical column whose levels are integers, so that none need be written out."""
+    """A categorical column whose levels are numbers, with a name for each or without."""
 
     codes: np.ndarray
     values: np.ndarray
+    names: Sequence[str] | None = None
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -115,28 +119,13 @@ class CodedNumbers:
         return np.append(self.values, np.nan)[self.codes]
 
     def labels(self) -> Factor:
-        return Factor(self.codes, NumberLabels(self.values), declared=True)
+        return Factor(self.codes, self.names or NumberLabels(self.values), declared=True)
 
     def variable(self) -> Factor:
         return self.labels()
 
     def notes(self, kind: str, name: str) -> list[str]:
         return []
-
-
-@dataclass(frozen=True)
-class Style:
-    """How a source writes its cells.
-
-    Attributes:
-        options: What the user said.
-        typed: Whether the source tells text from numbers and from gaps, as a data frame does.
-        decimal: Finds the decimal mark that the rest of the source shows, if it shows one.
-    """
-
-    options: ReadOptions
-    typed: bool = False
-    decimal: Callable[[], str | None] = lambda: "."
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +148,7 @@ class TextColumn:
 
     @cached_property
     def _texts(self) -> list[str]:
-        return [_clean(cell) if isinstance(cell, str) else number_label(cell) for cell in self.cells]
+        return list(map(clean_text, self.cells))
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -185,41 +174,38 @@ class TextColumn:
         return self._numbers(may_be_factor=True) if self._holds_numbers else self.labels()
 
     def notes(self, kind: str, name: str) -> list[str]:
-        notes = []
-        as_labels = kind == "labels" or (kind == "variable" and not self._holds_numbers)
-        if as_labels and self.style.options.missing is not None and not self.style.typed:
-            if kept := sorted(MISSING.intersection(self._texts) - self._missing):
-                notes.append(f"In {quoted(name)}, {quoted(kept[0])} was taken as a label, not as missing.")
-        if kind == "variable" and not as_labels and not self.style.typed:
-            if padded := next((text for text in self._texts if re.fullmatch("0[0-9]+", text)), None):
-                notes.append(
-                    f"{quoted(name)} was taken as numbers, though {quoted(padded)} looks like a label. "
-                    f"For labels, write factor({Name(name)})."
+        if kind == "numbers" or (kind == "variable" and self._holds_numbers):
+            return [f"{quoted(name)} {note}" for note in self._number_notes(kind, Name(name))]
+        return [f"{quoted(name)} {note}" for note in self._label_notes(kind, Name(name))]
+
+    def _number_notes(self, kind: str, name: Name) -> Iterator[str]:
+        if self.style.options.decimal is None and not marks_shown(self._written):
+            grouped = next(filter(is_ambiguous, self._written), "")
+            if grouped and (mark := grouped[-4]) != self._decimal:
+                yield (
+                    f"has {quoted(grouped)}, which was read with a thousands separator. If '{mark}' is its "
+                    f"decimal mark, use {setting('decimal', mark)}."
                 )
-        if kind == "variable" and as_labels and not self.declared:
-            if not self._parsed[1].any():
-                notes.append(
-                    f"{quoted(name)} holds numbers stored as text, and was taken as a factor. For a slope, "
-                    f"write as.numeric({Name(name)})."
-                )
-            elif all(
-                re.match(r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]", level) for level in self.labels().levels
-            ):
-                notes.append(
-                    f"{quoted(name)} holds dates, and was taken as a factor. For a trend, use a column of "
-                    "numbers, such as days since the start."
-                )
-        return notes
+        if kind == "variable" and (padded := next(filter(_PADDED.fullmatch, self._written), None)):
+            yield f"was taken as numbers, though {quoted(padded)} looks like a label. If so, write factor({name})."
+
+    def _label_notes(self, kind: str, name: Name) -> Iterator[str]:
+        if not self.style.typed and (kept := MISSING.intersection(self._texts) - self._missing):
+            yield f"has {quoted(min(kept))}, which was taken as a label and not as a missing value."
+        if kind != "variable" or self.declared:
+            return
+        if not self._parsed[1].any():
+            yield f"holds numbers stored as text, and was taken as a factor. For a slope, write as.numeric({name})."
+        elif all(map(_DATE.match, self.labels().levels)):
+            yield "holds dates, and was taken as a factor. For a trend, use numbers, such as days since the start."
+
+    @cached_property
+    def _written(self) -> list[str]:
+        return [text for text, cell in zip(self._texts, self.cells, strict=True) if isinstance(cell, str)]
 
     @cached_property
     def _decimal(self) -> str | None:
-        if self.style.options.decimal is not None:
-            return self.style.options.decimal
-        written = [text for text, cell in zip(self._texts, self.cells, strict=True) if isinstance(cell, str)]
-        shown = marks_shown(written)
-        if not shown and not any(map(is_ambiguous, written)):
-            return "."
-        return max(shown, key=shown.__getitem__) if shown else self.style.decimal()
+        return self.style.decimal_of(self._written)
 
     @cached_property
     def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -285,9 +271,10 @@ class TextColumn:
         return _finite(np.append(values, np.nan)[self.codes], self.style.options.missing)
 
 
-def _clean(cell: str) -> str:
-    return (
-        cell.strip()
-        if cell.isascii()
-        else unicodedata.normalize("NFC", cell.replace("\xa0", " ")).strip(" \t\r\n\u200b\ufeff\u202f\u3000")
-    )
+def clean_text(cell: Any) -> str:
+    """Write a cell without the spaces round it, and with one spelling for each accented letter."""
+    if not isinstance(cell, str):
+        return number_label(cell)
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE))
+    return cell.strip()

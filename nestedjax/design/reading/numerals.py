@@ -2,7 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from nestedjax.design.options import ReadOptions
 
 _SPACES = " '’\xa0\u202f\u2009"
 
@@ -49,3 +52,40 @@ def marks_shown(cells: Iterable[str]) -> Counter[str]:
                 if shown[marks[0]] == 200:
                     break
     return shown
+
+
+@dataclass(frozen=True)
+class Style:
+    """How a source writes its cells.
+
+    Attributes:
+        options: What the user said.
+        usual: The decimal mark that goes with the source's delimiter, if one does.
+        shown: Finds the decimal mark that the source's other columns show, if they show just one.
+        typed: Whether the source tells text from numbers and from gaps, as a data frame does.
+    """
+
+    options: ReadOptions
+    usual: str | None
+    shown: Callable[[], str | None] = lambda: None
+    typed: bool = False
+
+    def decimal_of(self, cells: Sequence[str]) -> str | None:
+        """Return a column's decimal mark, or None if nothing settles what 1,234 or 1.234 means in it."""
+        if self.options.decimal is not None:
+            return self.options.decimal
+        if marks := marks_shown(cells):
+            return marks.most_common(1)[0][0]
+        candidates = {cell[-4] for cell in cells if is_ambiguous(cell)}
+        if len(candidates) != 1:
+            return None if candidates else "."
+        (mark,), shown = candidates, self.shown()
+        if mark == shown or (mark == self.usual == "." and shown is None):
+            return mark
+        if shown is not None:
+            return shown if self.usual in (shown, None) else None
+        # Beside 600, the cell 1,026 is more likely a thousand than a one.
+        has_hundreds = any(len(cell.lstrip("-")) == 3 and cell.lstrip("-").isdigit() for cell in cells)
+        if mark == (self.usual or "."):
+            return None if has_hundreds else mark
+        return self.usual if has_hundreds else None

@@ -7,13 +7,10 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from nestedjax.design.factors import Factor
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading.arrays import column_of
 from nestedjax.design.reading.columns import BadCell, Column
 from nestedjax.design.wording import counted, listing, quoted, suggestion
 from nestedjax.errors import InputError
@@ -107,9 +104,8 @@ class Table:
         assert isinstance(factor, Factor)
         return factor
 
-    def with_array(self, name: str, values: Any) -> Table:
+    def with_column(self, name: str, column: Column) -> Table:
         """Return the table with one more column."""
-        column = column_of(name.strip("`"), values, ReadOptions())
         if len(column) != self.n_rows:
             raise InputError(
                 f"{quoted(name.strip('`'))} has {counted(len(column), 'value')}, and the data have "

@@ -1,0 +1,154 @@
+"""Find the table in rows of cells, from a text file or a sheet: its header, and where it ends."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+from nestedjax.design.options import ReadOptions, setting
+from nestedjax.design.reading.columns import MISSING, TextColumn, clean_text
+from nestedjax.design.reading.numerals import Style, is_number, marks_shown
+from nestedjax.design.reading.table import Table
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+
+SAMPLE_ROWS = 200  # enough to tell the header and the decimal mark
+_SUMMARY = re.compile(r"(grand |overall )?(totals?|sum|summe|gesamt|mean|average|std\.? ?dev)\s*:?", re.I)
+
+
+class Row(NamedTuple):
+    """The cells of one row, and its number from 1 as an editor shows it."""
+
+    line: int
+    cells: Sequence[Any]
+
+
+def is_filled(cell: Any) -> bool:
+    """Tell whether a cell holds more than spaces."""
+    return not isinstance(cell, str) or bool(cell.strip())
+
+
+def is_numeric(cell: Any) -> bool:
+    """Tell whether a cell holds a number."""
+    return not isinstance(cell, str) or is_number(cell.strip())
+
+
+def is_comment(row: Row) -> bool:
+    """Tell whether a row starts with a hash and a space."""
+    return isinstance(row.cells[0], str) and (row.cells[0].strip() + " ").startswith(("# ", "##"))
+
+
+def commonest(values: Iterable[int]) -> int:
+    """Return the most frequent value, and of a tie the first."""
+    return Counter(values).most_common(1)[0][0]
+
+
+def find_header(rows: Sequence[Row], shown: str, options: ReadOptions) -> int:
+    """Return the position of the row of names among rows that are not blank.
+
+    It is the row near the top that has words over most columns of the data. A wrong choice cannot pass
+    unseen, since the formula's columns are then not found.
+    """
+    if not rows:
+        raise InputError(f"{shown} is empty. It needs a line of column names, then the rows.")
+    if options.header is not None:
+        for position, row in enumerate(rows):
+            if row.line == options.header:
+                return position
+        raise InputError(f"{shown} has nothing in line {options.header}, where the header was said to be.")
+    sample = rows[:SAMPLE_ROWS]
+    filled = [{at for at, cell in enumerate(row.cells) if is_filled(cell)} for row in sample]
+    counts = Counter(at for columns in filled for at in columns)
+    in_use = {at for at, count in counts.items() if 3 * count >= max(counts.values())}
+    width = commonest(len(row.cells) for row in reversed(sample))
+    best, best_score = 0, -1.0
+    for position, (row, columns) in enumerate(zip(sample[: min(50, len(sample) - 1)], filled, strict=False)):
+        if len(columns) < min(2, len(in_use)):
+            continue
+        if best_score >= 0 and any(is_numeric(row.cells[at]) for at in columns):
+            continue
+        named = [row.cells[at] for at in columns & in_use]
+        score = sum(not is_numeric(cell) and cell.strip() not in MISSING for cell in named) + 1.0
+        # A title may have as many words as the table has columns.
+        stands_apart = sample[position + 1].line > row.line + 1
+        score -= 0.3 * (len(row.cells) > width) + 0.3 * (stands_apart or is_comment(row))
+        if score > best_score:
+            best, best_score = position, score
+        if score > len(in_use) + 0.9:
+            break
+    return best
+
+
+def column_names(header: Row) -> list[str]:
+    """Return the names in a header. NumPy writes a hash before the first."""
+    names = [" ".join(clean_text(cell).split()) for cell in header.cells]
+    return [names[0].removeprefix("# "), *names[1:]]
+
+
+def trim_footer(body: Sequence[Row], n_named: int, unit: str) -> tuple[Sequence[Row], list[str]]:
+    """Leave out remarks and totals below the table, and say so."""
+    end = len(body)
+    while end > 1 and _is_footer(body[end - 1], body[: min(end - 1, SAMPLE_ROWS)], n_named):
+        end -= 1
+    if end == len(body):
+        return body, []
+    first, last = body[end], body[-1]
+    text = next(cell for cell in first.cells if is_filled(cell))
+    span = f"{unit} {first.line}" if first is last else f"{unit}s {first.line} to {last.line}"
+    return body[:end], [f"Left out {span} ({quoted(text)}), as a remark or a total below the table."]
+
+
+def _is_footer(row: Row, above: Sequence[Row], n_named: int) -> bool:
+    filled = [cell for cell in row.cells if is_filled(cell)]
+    if is_numeric(filled[0]):
+        return False
+    is_remark = len(filled) == 1 and n_named > 1
+    if not (is_remark or _SUMMARY.fullmatch(filled[0].strip())):
+        return False
+    return not any(filled[0] in other.cells for other in above)  # Otherwise it is a label.
+
+
+def style_of(body: Sequence[Row], options: ReadOptions, usual: str | None) -> Style:
+    """Describe how rows write numbers, given the decimal mark that is usual in such a file."""
+
+    @cache
+    def shown() -> str | None:
+        cells = (cell for row in body[:SAMPLE_ROWS] for cell in row.cells if isinstance(cell, str))
+        marks = marks_shown(map(str.strip, cells))
+        return next(iter(marks)) if len(marks) == 1 else None
+
+    return Style(options, usual=usual, shown=shown)
+
+
+def header_hint(header: Row, unit: str) -> str:
+    """Say where the names were looked for, for when one is not found."""
+    if header.line == 1 and not any(map(is_numeric, header.cells)):
+        return ""
+    return (
+        f" These names are from {unit} {header.line}. If the header is elsewhere, say where, as with "
+        f"{setting('header', header.line + 1)}; if there is none, add one."
+    )
+
+
+def place_of(line_of: Callable[[int], int], unit: str) -> Callable[[int], str]:
+    """Name a row as its owner would look for it."""
+    if unit == "row":
+        return lambda row: f"row {line_of(row)} of the sheet"
+    return lambda row: f"row {row + 1} (line {line_of(row)})"
+
+
+def grid_table(
+    names: Sequence[str], body: Sequence[Row], style: Style, unit: str, notes: Sequence[str], hint: str
+) -> Table:
+    """Make a table of rows that have a cell under each name."""
+    return Table(
+        names,
+        len(body),
+        lambda at: TextColumn.of([row.cells[at] for row in body], style),
+        place_of(lambda row: body[row].line, unit),
+        tuple(notes),
+        hint,
+    )
