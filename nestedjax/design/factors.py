@@ -79,17 +79,18 @@ def positions_among(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
     """
     index = {level: position for position, level in enumerate(levels)}
     if isinstance(levels, NumberLabels):
-        labels = [_respell(label) for label in labels]
+        labels = [respell(label) for label in labels]
     elif isinstance(labels, NumberLabels):
         spellings: dict[str, int] = {}
         for level, position in index.items():
-            plain = _respell(level)
+            plain = respell(level)
             spellings[plain] = -1 if plain in spellings else position
         index = spellings | index
     return np.array([index.get(label, -1) for label in labels], dtype=np.intp)
 
 
-def _respell(label: str) -> str:
+def respell(label: str) -> str:
+    """Spell a label as its number would be, if it is one."""
     for kind in (int, float):
         try:
             return label if "_" in label else number_label(kind(label))
