@@ -1,8 +1,9 @@
 """A design, analysed once, with pure functions of its parameters and its response."""
 
 import warnings
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from importlib.util import find_spec
 from typing import Any
 
 import jax
@@ -11,17 +12,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.analysis.batch import chunk_size, map_chunks
+from nestedjax.analysis import effects, means
+from nestedjax.analysis.batch import solve_many
 from nestedjax.analysis.compiling import is_traced, quick_jit
 from nestedjax.analysis.methods import bind
 from nestedjax.analysis.parameters import Estimate, Params, coefficients, components
+from nestedjax.analysis.rows import Setting, column, numbers, setting
 from nestedjax.design.design import Design
 from nestedjax.design.frame import build_frame
 from nestedjax.design.options import ReadOptions
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood import criteria, draws, information
-from nestedjax.likelihood.problem import Problem, Solution
+from nestedjax.likelihood.problem import Solution
+from nestedjax.likelihood.residuals import residual_loglik
+
+Given = ArrayLike | None
+Slopes = Mapping[str, ArrayLike] | None
 
 
 class Model:
@@ -39,7 +46,8 @@ class Model:
         read: How to read a file.
 
     Attributes:
-        y: The response in the data, or None.
+        y: The response in the data, or None. With `cbind()`, one row for each of `response_names`.
+        response_names: The responses within `cbind()`; otherwise empty.
         n_obs: The number of rows that are used.
         coef_names: The order of `Params.coef`.
         variance_names: The order of `Params.variances`, with `residual` last.
@@ -69,7 +77,8 @@ class Model:
 
     def _adopt(self, design: Design) -> None:
         self._design = design
-        self.y = design.frame.y
+        self.y = None if design.frame.y is None else design.frame.y.T
+        self.response_names = list(design.frame.responses)
         self.n_obs = design.n
         self.coef_names = list(design.coef_names)
         self.variance_names = list(design.variance_names)
@@ -78,24 +87,109 @@ class Model:
     def __repr__(self) -> str:
         return f"Model({self._design.frame.formula!r}, n_obs={self.n_obs}, groups={self._design.groups})"
 
+    @property
+    def x(self) -> np.ndarray:
+        """The (n, p) matrix of the fixed effects, with a column for each of `coef_names`."""
+        return self._design.frame.x[:, self._design.compressed.kept]
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """For each random variance, the levels in the order of `sample_effects`."""
+        return effects.effect_levels(self._design)
+
+    @cached_property
+    def blocks(self) -> means.Blocks:
+        """The independent sets of rows, for mini-batches of `residual_loglik`."""
+        return means.Blocks(self._design)
+
     def simulate(self, key: Array, params: Params) -> Array:
         """Draw a normal response of shape (n,), with rows in the data's order."""
         design = self._design
         truth = components(design, params.variances, params.covariances)
         return _simulate(design.problem(), key, coefficients(design, params.coef), truth)
 
-    def loglik(self, params: Params, y: ArrayLike) -> Array:
-        """Return the log-likelihood, with all its constants."""
-        design = self._design
+    def loglik(
+        self, params: Params, y: ArrayLike, *, x: Given = None, z: Slopes = None, weights: Given = None
+    ) -> Array:
+        """Return the log-likelihood, with all its constants. `x`, `z` and `weights` are as for `estimate`."""
+        design, rows = self._design, setting(self._design, x, z, weights)
         at = components(design, params.variances, params.covariances)
-        return _loglik(design.problem(), self._response(y), coefficients(design, params.coef), at)
+        coef = coefficients(design, params.coef) if rows.x is None else numbers("coef", params.coef)
+        if rows.x is not None and coef.shape != (len(rows.x),):
+            raise InputError(f"coef must hold one number for each column of x. Its shape is {coef.shape}.")
+        return _loglik(rows, self._response(y), coef, at)
 
     def restricted_loglik(
-        self, variances: ArrayLike, y: ArrayLike, *, covariances: ArrayLike | None = None
+        self,
+        variances: ArrayLike,
+        y: ArrayLike,
+        *,
+        covariances: Given = None,
+        x: Given = None,
+        z: Slopes = None,
+        weights: Given = None,
     ) -> Array:
-        """Return the REML log-likelihood (Patterson and Thompson 1971), with lme4's constants."""
+        """Return the REML log-likelihood (Patterson and Thompson 1971), with lme4's constants.
+
+        `x`, `z` and `weights` are as for `estimate`.
+        """
         at = components(self._design, variances, covariances)
-        return _marginal_loglik(self._design.problem(), self._response(y), at, reml=True)
+        return _marginal_loglik(setting(self._design, x, z, weights), self._response(y), at, reml=True)
+
+    def residual_loglik(
+        self, variances: ArrayLike, residuals: ArrayLike, *, covariances: Given = None
+    ) -> Array:
+        """Return the log-likelihood of a response less any mean. The formula's fixed part plays no role."""
+        at = components(self._design, variances, covariances)
+        return _residual_loglik(self._design.problem(), column("residuals", residuals, self.n_obs), at)
+
+    def mean_covariance(
+        self,
+        mean: Callable[[Any], Array],
+        parameters: Any,
+        variances: ArrayLike,
+        *,
+        covariances: Given = None,
+    ) -> Array:
+        """Return the large-sample covariance (JᵀV⁻¹J)⁻¹ of the parameters of any mean, with J by autodiff.
+
+        Args:
+            mean: Takes the parameters, and returns the mean of every row.
+            parameters: A pytree. The matrix follows the order of `jax.flatten_util.ravel_pytree`.
+            variances: In the order of `variance_names`.
+            covariances: Those of correlated terms.
+        """
+        at = components(self._design, variances, covariances)
+        return means.mean_covariance(self._design, mean, parameters, at)
+
+    def distribution(self, mean: ArrayLike, variances: ArrayLike, *, covariances: Given = None) -> Any:
+        """Return the NumPyro distribution of the response, with the random effects integrated out.
+
+        Args:
+            mean: Of every row, or one number for all. It takes the place of the formula's fixed part.
+            variances: In the order of `variance_names`.
+            covariances: Those of correlated terms.
+        """
+        if find_spec("numpyro") is None:
+            raise InputError(
+                "The distribution needs NumPyro. Install it with: pip install 'nestedjax[numpyro]'"
+            )
+        from nestedjax.analysis.bayes import Marginal
+
+        loc = numbers("mean", mean)
+        loc = column("mean", loc if loc.ndim else jnp.full(self.n_obs, loc), self.n_obs)
+        return Marginal(self._design.problem(), loc, components(self._design, variances, covariances))
+
+    def sample_effects(
+        self, key: Array, variances: ArrayLike, residuals: ArrayLike, *, covariances: Given = None
+    ) -> dict[str, Array]:
+        """Draw the random effects jointly, given the variances and the response less its mean.
+
+        Returns:
+            Under the name of each random variance, one effect for each of its `levels`.
+        """
+        at = components(self._design, variances, covariances)
+        return effects.sample_effects(self._design, key, column("residuals", residuals, self.n_obs), at)
 
     def score(
         self,
@@ -103,14 +197,14 @@ class Model:
         y: ArrayLike,
         method: str = "reml",
         *,
-        covariances: ArrayLike | None = None,
+        covariances: Given = None,
     ) -> Array:
         """Return the gradient of the log-likelihood in the variances, then the covariances.
 
         For `method="ml"`, the coefficients are at their best for these variances.
         """
         at = components(self._design, variances, covariances)
-        gradient = _score(self._design.problem(), self._response(y), at, reml=_is_reml(method))
+        gradient = _score(setting(self._design), self._response(y), at, reml=_is_reml(method))
         return gradient @ self._design.from_user.astype(gradient.dtype)
 
     def information(
@@ -120,7 +214,10 @@ class Model:
         y: ArrayLike | None = None,
         *,
         average: bool = False,
-        covariances: ArrayLike | None = None,
+        covariances: Given = None,
+        x: Given = None,
+        z: Slopes = None,
+        weights: Given = None,
     ) -> Array:
         """Return the information matrix of the variances, then the covariances.
 
@@ -130,27 +227,48 @@ class Model:
             y: A response, for the observed information. Without one, the result is the expected one.
             average: Return the average information of `y` (Gilmour, Thompson and Cullis 1995).
             covariances: Those of correlated terms.
+            x: As for `estimate`.
+            z: As for `estimate`.
+            weights: As for `estimate`.
         """
         if average and y is None:
             raise InputError("The average information depends on the response. Pass y= as well.")
-        at, response = (
-            components(self._design, variances, covariances),
-            None if y is None else self._response(y),
-        )
-        matrix = _information(self._design.problem(), response, at, reml=_is_reml(method), average=average)
+        at, rows = components(self._design, variances, covariances), setting(self._design, x, z, weights)
+        response = None if y is None else self._response(y)
+        matrix = _information(rows, response, at, reml=_is_reml(method), average=average)
         to_components = self._design.from_user.astype(matrix.dtype)
         return to_components.T @ matrix @ to_components
 
-    def estimate(self, y: ArrayLike, method: str = "reml", **options: Any) -> Estimate:
+    def estimate(
+        self,
+        y: ArrayLike,
+        method: str = "reml",
+        *,
+        x: Given = None,
+        z: Slopes = None,
+        weights: Given = None,
+        **options: Any,
+    ) -> Estimate:
         """Estimate the coefficients and the variances from one response.
+
+        The result is differentiable in `y` and, for ML and REML, in `x`, `z` and `weights`.
 
         Args:
             y: Shape (n,).
             method: The estimator, as for `fit`.
+            x: A matrix in the place of `model.x`, with any number of columns. If they are not independent,
+                the estimate is NaN and `converged` is false.
+            z: For a random slope, such as `x|a`, a column in the place of the data's.
+            weights: Precision weights in the place of the model's. A zero deletes its row.
             **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
         """
-        estimator = bind(self._design, method, **options)
-        return Estimate.of(self._design, _estimate(self._design.problem(), estimator, self._response(y)))
+        estimator, rows = bind(self._design, method, **options), setting(self._design, x, z, weights)
+        if rows.is_changed and method not in ("ml", "reml"):
+            raise InputError(
+                f"Method '{method}' is prepared for the model's own covariates and weights. Pass x, z or weights "
+                "with method 'reml' or 'ml', or build a new Model."
+            )
+        return Estimate.of(self._design, _estimate(rows, estimator, self._response(y)))
 
     def estimate_many(self, ys: ArrayLike, method: str = "reml", **options: Any) -> Estimate:
         """Estimate from each row of `ys`, as `vmap` of `estimate` would, in chunks and on all cores.
@@ -165,14 +283,14 @@ class Model:
             raise InputError(
                 f"ys must hold numbers, in shape (data sets, {self.n_obs}). Its shape is {rows.shape}."
             )
-        problem, estimator = jax.device_put((self._design.problem(), bind(self._design, method, **options)))
-        size = chunk_size(self._design, len(rows))
-        return Estimate.of(self._design, map_chunks(partial(_estimate_chunk, problem, estimator), rows, size))
+        return Estimate.of(
+            self._design, solve_many(self._design, bind(self._design, method, **options), rows)
+        )
 
     def _response(self, y: ArrayLike) -> Array:
         if y is None:
             raise InputError("There is no response. Pass y, or draw one with model.simulate.")
-        response = jnp.asarray(y, dtype=float)
+        response = numbers("y", y)
         if response.shape != (self.n_obs,):
             raise InputError(
                 f"y must have shape ({self.n_obs},), one value for each row that the model uses, and has "
@@ -188,36 +306,33 @@ def _is_reml(method: str) -> bool:
 
 
 _simulate = quick_jit(draws.draw_rows)
+_residual_loglik = quick_jit(residual_loglik)
 
 
 @quick_jit
-def _loglik(problem: Problem, y: Array, coef: Array, at: Array) -> Array:
-    return criteria.loglik(problem.sample(problem.reduce(y)), coef, at)
+def _loglik(rows: Setting, y: Array, coef: Array, at: Array) -> Array:
+    return criteria.loglik(rows.sample(y), coef, at)
 
 
 @partial(quick_jit, static_argnames="reml")
-def _marginal_loglik(problem: Problem, y: Array, at: Array, reml: bool) -> Array:
-    return criteria.marginal_loglik(problem.sample(problem.reduce(y)), at, reml)
+def _marginal_loglik(rows: Setting, y: Array, at: Array, reml: bool) -> Array:
+    return criteria.marginal_loglik(rows.sample(y), at, reml)
 
 
 _score = quick_jit(jax.grad(_marginal_loglik, argnums=2), static_argnames="reml")
 
 
 @partial(quick_jit, static_argnames=("reml", "average"))
-def _information(problem: Problem, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
+def _information(rows: Setting, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
     if y is None:
-        return information.expected_information(problem.blank(), at, reml)
-    sample = problem.sample(problem.reduce(y))
+        return information.expected_information(rows.problem().blank(), at, reml)
+    sample = rows.sample(y)
     if average:
         return information.average_information(sample, at)
     return -information.loglik_expansion(sample, at, reml).hessian
 
 
 @quick_jit
-def _estimate(problem: Problem, estimator: Estimator, y: Array) -> Solution:
-    return estimator(problem, problem.reduce(y))
-
-
-@jax.jit
-def _estimate_chunk(problem: Problem, estimator: Estimator, ys: Array) -> Solution:
-    return jax.vmap(lambda y: estimator(problem, problem.reduce(y)))(ys.astype(float))
+def _estimate(rows: Setting, estimator: Estimator, y: Array) -> Solution:
+    problem = rows.problem()
+    return estimator(problem, problem.reduce(rows.present(y)))

@@ -1,7 +1,125 @@
 """Residuals and influence of a fit."""
 
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.influence import Influence, deletion_diagnostics
 from nestedjax.analysis.result import FitResult
+from nestedjax.analysis.rows import rowwise_problem
+from nestedjax.errors import NestedjaxWarning
+from nestedjax.inference.influence import leverage
+from nestedjax.likelihood.criteria import split
+from nestedjax.likelihood.problem import Problem
+from nestedjax.likelihood.residuals import inverse_root, solve
+from nestedjax.report.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = ("fitted", "marginal", "conditional", "whitened", "leverage")
+_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """The residuals of a fit, with one entry for each row that it used.
+
+    Attributes:
+        rows: The positions of those rows in the data, from 0.
+        fitted: Xβ̂ + Zû, plus any offset.
+        marginal: y − Xβ̂, less any offset.
+        conditional: y − `fitted`.
+        whitened: V^(−1/2) times `marginal`: nearly independent and standard normal if the model holds.
+            The root is the symmetric one of the weighted rows, which for balanced nested errors is the
+            transformation of Fuller and Battese (1973).
+        leverage: The derivative of a row's fitted value in its response, at the estimated variances.
+    """
+
+    rows: np.ndarray
+    fitted: np.ndarray
+    marginal: np.ndarray
+    conditional: np.ndarray
+    whitened: np.ndarray
+    leverage: np.ndarray
+    _fit: FitResult
+    _influences: dict[tuple[str | None, bool], Influence] = field(default_factory=dict)
+
+    def influence(self, group: str | None = None, *, exact: bool = False) -> Influence:
+        """Return what changes when each row, or each level of a grouping, is deleted.
+
+        Args:
+            group: A grouping of the formula, such as `a` or `a:b`. None deletes single rows.
+            exact: Refit without each, in one batch. Otherwise take one step from the estimate.
+
+        Raises:
+            InputError: If there is no such grouping, or the fit is not by ML or REML.
+        """
+        if (group, exact) not in self._influences:
+            self._influences[group, exact] = deletion_diagnostics(self._fit, group, exact)
+        for note in self._influences[group, exact].warnings:
+            warnings.warn(note, NestedjaxWarning, stacklevel=2)
+        return self._influences[group, exact]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the residuals and the leverage, indexed by `rows`."""
+        import pandas as pd
+
+        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS}, pd.Index(self.rows, name="row"))
+
+    def _table(self) -> Table:
+        largest = np.argsort(-np.abs(self.whitened))[:_SHOWN]
+        rows = [[int(self.rows[i]), *(getattr(self, name)[i] for name in _COLUMNS)] for i in largest]
+        return Table(["row", *_COLUMNS], rows, f"The largest whitened residuals of {len(self.rows):,} rows")
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
 
 
 class DiagnosticMethods(FitResult):
     """Residuals and influence of a fit."""
+
+    def diagnostics(self) -> Diagnostics:
+        """Return the residuals and the leverage of each row, and through them the deletion diagnostics."""
+        return self._diagnostics
+
+    @cached_property
+    def _diagnostics(self) -> Diagnostics:
+        design, frame = self._design, self._design.frame
+        mean = frame.x[:, design.compressed.kept] @ self._solution.coef
+        marginal = self._y - mean - (0 if frame.offset is None else frame.offset)
+        with jax.enable_x64(True):
+            conditional, whitened = jax.device_get(
+                _residuals(self._problem, design.pad(marginal), self._solution.working)
+            )
+            hat = np.asarray(_leverage(rowwise_problem(design), self._solution.working))
+        conditional, whitened = conditional[: design.n], whitened[: design.n]
+        return Diagnostics(frame.rows, self._y - conditional, marginal, conditional, whitened, hat, self)
+
+
+@quick_jit
+def _residuals(problem: Problem, marginal: Array, components: Array) -> tuple[Array, Array]:
+    compression, (ratios, residual) = problem.compression, split(components)
+    rows = compression.whiten(marginal)
+    cells, within, _ = compression.compress(rows)
+
+    def with_cells(new: Array) -> Array:
+        return rows + compression.expand(new - cells, jnp.zeros_like(within))
+
+    conditional = compression.colour(with_cells(solve(problem, cells, ratios)))
+    return conditional, with_cells(inverse_root(problem, cells, ratios)) / jnp.sqrt(residual)
+
+
+@quick_jit
+def _leverage(problem: Problem, components: Array) -> Array:
+    return leverage(replace(problem, compact=True), split(components)[0])

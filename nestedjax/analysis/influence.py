@@ -1,0 +1,204 @@
+"""Deletion diagnostics, by name."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.result import FitResult
+from nestedjax.analysis.rows import rowwise_floats, rowwise_problem
+from nestedjax.design.design import Design
+from nestedjax.design.wording import listing, quoted
+from nestedjax.errors import InputError
+from nestedjax.inference import influence
+from nestedjax.inference.influence import Deletion, Spread, Whole
+from nestedjax.likelihood.criteria import split
+from nestedjax.likelihood.problem import Problem
+from nestedjax.report.table import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN = 5
+_CHUNK_FLOATS = 2**17  # Numbers in the problems of one chunk. Derivatives and the grid multiply them.
+_WORTH_OPTIMISING = 2e6  # Numbers in all the problems, past which slower compiling pays.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Influence:
+    """What changes when a unit, a row or a group, is deleted. Each array has one entry for each unit.
+
+    Attributes:
+        labels: The units: positions of rows in the data, from 0, or the levels of the grouping.
+        coef: The coefficients without the unit, by name.
+        variances: The variances without it.
+        covariances: The covariances within correlated terms without it.
+        cooks: Cook's distance: the change in the coefficients, in the metric of their covariance, over p.
+        dfbetas: A coefficient less its value without the unit, over its standard error without the unit.
+        dfthetas: The same for a variance, with the standard error from the expected information.
+        covratio: The determinant of the coefficients' covariance without the unit, over that with it.
+        variance_covratio: The same for the inverse information of the variances and covariances.
+        converged: False where the fit without the unit failed. Its entries are then NaN.
+        warnings: Why entries are NaN, as sentences.
+    """
+
+    labels: list[Any]
+    coef: dict[str, np.ndarray]
+    variances: dict[str, np.ndarray]
+    covariances: dict[str, np.ndarray]
+    cooks: np.ndarray
+    dfbetas: dict[str, np.ndarray]
+    dfthetas: dict[str, np.ndarray]
+    covratio: np.ndarray
+    variance_covratio: np.ndarray
+    converged: np.ndarray
+    warnings: list[str]
+    _unit: str
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the diagnostics, indexed by unit."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), pd.Index(self.labels, name=self._unit))
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {
+            "cooks": self.cooks,
+            **{f"dfbetas[{name}]": values for name, values in self.dfbetas.items()},
+            **{f"dfthetas[{name}]": values for name, values in self.dfthetas.items()},
+            "covratio": self.covratio,
+            "variance_covratio": self.variance_covratio,
+        }
+
+    def _table(self) -> Table:
+        columns = {name: values for name, values in self._columns().items() if not name.startswith("dfbetas")}
+        largest = np.argsort(-np.nan_to_num(self.cooks, nan=np.inf))[:_SHOWN]
+        rows = [[self.labels[i], *(values[i] for values in columns.values())] for i in largest]
+        title = f"The largest Cook's distances of {len(self.labels):,} deletions"
+        return Table([self._unit, *columns], rows, title, self.warnings)
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
+
+
+def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Influence:
+    """Delete each row or each level of `group`, in one step or by refitting."""
+    design = fit._design
+    if fit.method not in ("ml", "reml"):
+        raise InputError(
+            f"Deletion diagnostics rest on a likelihood, and this fit is by '{fit.method}'. Fit again with "
+            "method 'reml' or 'ml'."
+        )
+    codes, labels = _units(design, group)
+    reml, components = fit.method == "reml", fit._solution.components
+    problem, floats = replace(rowwise_problem(design), compact=True), rowwise_floats(design)
+    with jax.enable_x64(True):
+        spread, information, elasticity = _precision(fit._problem, components, design.to_user, reml, exact)
+        whole = Whole(problem, fit._y, components, design.to_user, information, elasticity, reml)
+        if group is None and not exact and design.whitening.error_root is None:
+            deleted = _step_rows(whole, max(_CHUNK_FLOATS // (problem.p + len(components)) ** 2, 1))
+        else:
+            run = _delete_many if floats * len(labels) > _WORTH_OPTIMISING else _delete_few
+            deleted = run(whole, codes, len(labels), max(_CHUNK_FLOATS // floats, 1), exact)
+        return _described(fit, *jax.device_get((spread, deleted)), labels, group)
+
+
+def _units(design: Design, group: str | None) -> tuple[np.ndarray, list[Any]]:
+    if group is None:
+        return np.arange(design.n), design.frame.rows.tolist()
+    for term in design.frame.terms:
+        if term.group == group:
+            return np.asarray(term.codes), list(term.levels)
+    raise InputError(
+        f"{quoted(group)} is no grouping of the model. Choose one of {listing(list(design.groups))}, or "
+        "leave it out to delete single rows."
+    )
+
+
+@partial(quick_jit, static_argnums=(3, 4))
+def _precision(
+    problem: Problem, components: Array, to_user: Array, reml: bool, exact: bool
+) -> tuple[Spread, Array, Spread | None]:
+    def log_spread(at: Array) -> tuple[Spread, tuple[Spread, Array]]:
+        spread, information = influence.spread_at(problem.blank(), at, to_user, reml)
+        return jax.tree.map(jnp.log, spread), (spread, information)
+
+    if exact:
+        return *log_spread(components)[1], None
+    elasticity, values = jax.jacfwd(log_spread, has_aux=True)(components)
+    return *values, elasticity
+
+
+def _delete(whole: Whole, codes: Array, count: int, chunk: int, exact: bool) -> Deletion:
+    without = influence.refit_without if exact else influence.step_without
+    return influence.map_in_chunks(lambda unit: without(whole, codes != unit), jnp.arange(count), chunk)
+
+
+_delete_few = quick_jit(_delete, static_argnums=(2, 3, 4))
+_delete_many = jax.jit(_delete, static_argnums=(2, 3, 4))
+_step_rows = quick_jit(influence.step_without_each_row, static_argnums=1)
+
+
+def _described(
+    fit: FitResult, whole: Spread, deleted: Deletion, labels: list[Any], group: str | None
+) -> Influence:
+    design, count = fit._design, len(fit.variances)
+    converged = deleted.converged & deleted.identified
+    complete = deleted.estimable.all(axis=1)
+    coef = np.where(converged[:, None] & deleted.estimable, deleted.coef, np.nan)
+    variances, covariances = design.split(np.where(converged[:, None], deleted.components, np.nan))
+    change, spread = fit._solution.coef - coef, deleted.spread
+    with np.errstate(all="ignore"):  # Failed deletions hold anything, and are masked.
+        dfbetas = change / np.sqrt(spread.coef)
+        dfthetas = (fit.params.variances - variances) / spread.components[:, :count]
+        covratio = (spread.coef_volume / whole.coef_volume) ** len(fit.coef)
+        variance_covratio = (spread.components_volume / whole.components_volume) ** (2 * len(design.to_user))
+    unit = "row" if group is None else group
+    failures = {
+        "the variances cannot be told apart, so its diagnostics are NaN": ~deleted.identified,
+        "the fit did not converge, so its diagnostics are NaN": deleted.identified & ~deleted.converged,
+        "a coefficient cannot be estimated, so the diagnostics that need it are NaN": converged & ~complete,
+    }
+    return Influence(
+        labels=labels,
+        coef=_by_name(design.coef_names, coef),
+        variances=_by_name(design.variance_names, variances),
+        covariances=_by_name(design.covariance_names, covariances),
+        cooks=np.where(converged, _squared_lengths(fit, change) / max(len(fit.coef), 1), np.nan),
+        dfbetas=_by_name(design.coef_names, dfbetas),
+        dfthetas=_by_name(design.variance_names, dfthetas),
+        covratio=np.where(converged & complete, covratio, np.nan),
+        variance_covratio=np.where(converged, variance_covratio, np.nan),
+        converged=converged,
+        warnings=[
+            f"Without {unit} {listing([labels[i] for i in np.flatnonzero(failed)])}, {reason}."
+            for reason, failed in failures.items()
+            if failed.any()
+        ],
+        _unit=unit,
+    )
+
+
+def _squared_lengths(fit: FitResult, change: np.ndarray) -> np.ndarray:
+    """Return ΔᵀC⁻¹Δ for each row, on the orthonormal X, where the covariance C is well conditioned."""
+    own = np.linalg.inv(fit._problem.basis) @ change.T
+    return np.sum(own * (np.asarray(_coef_information(fit._problem, fit._solution.components)) @ own), axis=0)
+
+
+@quick_jit
+def _coef_information(problem: Problem, components: Array) -> Array:
+    ratios, residual = split(components)
+    return problem.blank().evaluate(ratios)[1].xx / residual
+
+
+def _by_name(names: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip(names, columns.T, strict=True))

@@ -1,0 +1,140 @@
+"""A mean function of the user's own: mini-batches of its likelihood, and the precision of its parameters."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.parameters import components
+from nestedjax.analysis.rows import Setting, column, rowwise_problem
+from nestedjax.design.design import Design
+from nestedjax.design.memory import require_memory
+from nestedjax.design.partitions import Partition
+from nestedjax.errors import InputError
+from nestedjax.likelihood.criteria import coef_covariance
+from nestedjax.likelihood.residuals import block_loglik
+from nestedjax.structures.effects import Effect
+
+
+class Blocks:
+    """The independent sets of rows of a model, for mini-batches. In a nested model, its outermost groups.
+
+    A mini-batch is an array of block numbers, which may be traced. Every block is padded to the size of the
+    largest, so that all batches of one length share a compiled program. `len` gives the number of blocks.
+    """
+
+    def __init__(self, design: Design) -> None:
+        if design.covariances:
+            raise InputError(
+                "A known covariance ties the groups together, so they form no independent blocks. Use "
+                "model.residual_loglik on all rows."
+            )
+        blocks = reduce(Partition.join, [term.partition for term in design.terms])
+        if blocks.count == 1:
+            raise InputError(
+                "The crossed terms link all rows, so they form no independent blocks. Use "
+                "model.residual_loglik on all rows."
+            )
+        sizes = np.bincount(blocks.codes)
+        columns = sum(term.width + 1 for term in design.terms) + 2
+        require_memory(
+            columns * blocks.count * sizes.max(), f"{blocks.count:,} blocks of {sizes.max():,} rows"
+        )
+        within = np.arange(sizes.max())
+        present = within < sizes[:, None]
+        places = (np.cumsum(sizes) - sizes)[:, None] + np.where(present, within, 0)
+        rows = np.argsort(blocks.codes, kind="stable")[places]
+        root_weights = design.whitening(np.ones(design.n))[rows] * present
+        effects = []
+        for term in design.terms:
+            local = _numbered_within(term.partition, blocks)
+            z = (term.columns()[:, rows] * root_weights).swapaxes(0, 1)
+            effects.append(Effect(local[rows], z, int(local.max()) + 1, term.slots))  # type: ignore[arg-type]
+        self._design, self._rows, self._arrays = design, rows, (tuple(effects), root_weights)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __repr__(self) -> str:
+        return f"Blocks({len(self)} blocks of at most {self._rows.shape[1]} rows)"
+
+    def rows(self, batch: ArrayLike) -> Array:
+        """Return the positions of a batch's rows among the model's, in one flat array. Padding repeats a row."""
+        return jnp.asarray(self._rows)[self._checked(batch)].ravel()
+
+    def loglik(
+        self,
+        variances: ArrayLike,
+        residuals: ArrayLike,
+        batch: ArrayLike,
+        *,
+        covariances: ArrayLike | None = None,
+    ) -> Array:
+        """Return a batch's part of `Model.residual_loglik`. The parts of all blocks add up to the whole.
+
+        Args:
+            variances: In the order of `model.variance_names`.
+            residuals: The response less its mean, at `rows(batch)`.
+            batch: Block numbers, from 0. A traced one that is out of range gives NaN.
+            covariances: Those of correlated terms.
+        """
+        chosen = self._checked(batch)
+        flat = column("residuals, at blocks.rows(batch),", residuals, chosen.size * self._rows.shape[1])
+        return _batch_loglik(self._arrays, chosen, flat, components(self._design, variances, covariances))
+
+    def _checked(self, batch: ArrayLike) -> Array:
+        chosen = jnp.asarray(batch)
+        valid = chosen.ndim == 1 and chosen.dtype.kind in "iu"
+        if valid and not isinstance(chosen, jax.core.Tracer):
+            valid = bool(np.all(np.isin(chosen, np.arange(len(self)))))
+        if not valid:
+            raise InputError(f"A batch must be a vector of block numbers, from 0 to {len(self) - 1}.")
+        return chosen
+
+
+def _numbered_within(levels: Partition, blocks: Partition) -> np.ndarray:
+    """Return each row's level, counted from 0 within its block."""
+    owners = blocks.on(levels).codes
+    counts, local = np.bincount(owners), np.empty(levels.count, np.int32)
+    local[np.argsort(owners, kind="stable")] = np.arange(levels.count) - np.repeat(
+        np.cumsum(counts) - counts, counts
+    )
+    return local[levels.codes]
+
+
+@quick_jit
+def _batch_loglik(
+    arrays: tuple[tuple[Effect, ...], Array], batch: Array, residuals: Array, at: Array
+) -> Array:
+    effects, root_weights = jax.tree.map(lambda array: array[batch], arrays)
+    parts = jax.vmap(block_loglik, (0, 0, 0, None))(
+        effects, root_weights, residuals.reshape(root_weights.shape), at
+    )
+    return jnp.sum(jnp.where((batch >= 0) & (batch < len(arrays[1])), parts, jnp.nan))
+
+
+def mean_covariance(design: Design, mean: Callable[[Any], Array], parameters: Any, at: Array) -> Array:
+    """Return (JᵀV⁻¹J)⁻¹, with J the Jacobian of a mean in its flattened parameters."""
+    flat, unflatten = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters))
+    cure = "so they have no standard errors. Fix some of them, or use a simpler mean."
+    if flat.size >= design.n:
+        raise InputError(f"The mean has {flat.size:,} parameters for {design.n:,} rows, {cure}")
+    jacobian = jax.jacfwd(lambda point: column("The mean", mean(unflatten(point)), design.n))(flat)
+    covariance = _covariance(Setting(rowwise_problem(design), x=jacobian.T), at)
+    if not isinstance(covariance, jax.core.Tracer) and not np.isfinite(covariance).all():
+        raise InputError(
+            f"The mean's derivatives in its parameters are not finite, or not independent, {cure}"
+        )
+    return covariance
+
+
+@quick_jit
+def _covariance(linearised: Setting, at: Array) -> Array:
+    return coef_covariance(linearised.problem().blank(), at)
