@@ -1,5 +1,6 @@
 """Responses drawn from a model."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -7,12 +8,52 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from nestedjax.likelihood.problem import Problem
+from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.structures import unrolled
+from nestedjax.structures.base import pool
 from nestedjax.structures.effects import Effect
+from nestedjax.structures.sampling import _threefry as threefry
+from nestedjax.structures.sampling import sample_chi2
 
 # Takes a key and a shape, and gives independent draws with mean 0 and variance 1.
 Law = Callable[[Array, tuple[int, ...]], Array]
+
+# Taylor coefficients of the sine, which are exact to float64 up to a right angle.
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(10))]
+# Counters that `subkey` and `normal` use, out of the reach of `sample_chi2`.
+_SUBKEYS, _NORMALS = 2**32 - 1, 2**32 - 2
+
+
+def subkey(key: Array, index: Array | int) -> Array:
+    """Return an independent key, as `jax.random.fold_in` does, at a fraction of its cost on a CPU."""
+    words = threefry(jax.random.key_data(key), jnp.uint32(_SUBKEYS), jnp.asarray(index, jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
+def normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Draw standard normals by the method of Box and Muller (1958). They lie within ±6.76.
+
+    On a CPU this is several times quicker than `jax.random.normal`, and float32 gets the same draws as
+    float64 but for rounding.
+    """
+    size = math.prod(shape)
+    counters = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
+    length, turn = threefry(jax.random.key_data(key), jnp.uint32(_NORMALS), counters)
+    radius = jnp.sqrt(-2 * jnp.log((length.astype(float) + 0.5) / 2**32))
+    angle = ((turn >> 2).astype(float) + 0.5) * (math.pi / 2**31)
+    sides = [
+        jnp.where(turn & sign, radius, -radius) * _sine(own)
+        for sign, own in ((1, angle), (2, math.pi / 2 - angle))
+    ]
+    return jnp.concatenate(sides)[:size].reshape(shape)
+
+
+def _sine(angle: Array) -> Array:
+    """XLA calls the C library for each float64 sine; a polynomial is vectorised."""
+    total = jnp.zeros_like(angle)
+    for coefficient in _SINE:
+        total = total * angle**2 + coefficient
+    return total * angle
 
 
 def scaled_effects(effect: Effect, components: Array, standard: Array) -> Array:
@@ -57,4 +98,60 @@ def draw_rows(
     cells = own @ problem.x + draw_random_part(problem, effect_key, components, effect_law)
     signal = problem.compression.expand(cells, own @ problem.within_x)
     y = problem.compression.colour(signal + jnp.sqrt(components[-1]) * error_law(error_key, signal.shape))
+    return y if problem.offset is None else y + problem.offset
+
+
+def live_coordinates(problem: Problem) -> Array:
+    """Tell which cell coordinates are real: not padding, and not lacking from a cell with too few rows."""
+    compression = problem.compression
+    if compression.codes is None:
+        return jnp.arange(problem.x.shape[1]) < problem.n
+    return pool(compression.cell_basis**2, compression.codes, compression.cells).ravel() > 0
+
+
+def draw_response(
+    problem: Problem, key: Array, coef: Array, components: Array, live: Array, effect_law: Law | None = None
+) -> Response:
+    """Draw a response with normal errors as it is after its pass over the rows, at no cost in their number.
+
+    Args:
+        problem: The design. Its compression is not read.
+        key: A Threefry key.
+        coef: The user's coefficients.
+        components: The true components.
+        live: The problem's `live_coordinates`.
+        effect_law: The law of the random effects; None for the normal.
+    """
+    m, r = problem.x.shape[1], problem.within_x.shape[1]
+    variance, shared = components[-1], jnp.zeros(m)
+    for number, effect in enumerate(problem.effects):
+        width = len(effect.slots)
+        one_to_a_coordinate = effect.codes is not None and effect.levels == m and not problem.compact
+        if effect_law is None and width == 1 and one_to_a_coordinate:
+            # Such an effect and the error add up to one normal variable.
+            variance = variance + components[effect.slots[0][0]] * effect.z[0] ** 2
+        else:
+            standard = (effect_law or normal)(subkey(key, number + 2), (width, effect.levels))
+            shared = shared + effect.apply(scaled_effects(effect, components, standard))
+    errors = normal(subkey(key, 0), (m + r,))
+    return problem.response(
+        cells=shared + jnp.where(live, jnp.sqrt(variance), 0) * errors[:m],
+        within=jnp.sqrt(components[-1]) * errors[m:],
+        error=components[-1] * sample_chi2(subkey(key, 1), problem.error_df),
+        removed=solve_triangular(problem.basis, coef),
+    )
+
+
+def rows_of(problem: Problem, key: Array, response: Response) -> Array:
+    """Draw normal rows, given that they reduce to this response. The problem must not be padded."""
+    compression = problem.compression
+    whitened = compression.expand(
+        response.cells + response.pilot @ problem.x, response.within + response.pilot @ problem.within_x
+    )
+    if compression.codes is not None:
+        noise = normal(key, whitened.shape)
+        cells, within, length = compression.compress(noise)
+        scale = jnp.where(problem.error_df > 0, jnp.sqrt(response.error / length), 0)
+        whitened = whitened + scale * (noise - compression.expand(cells, within))
+    y = compression.colour(whitened)
     return y if problem.offset is None else y + problem.offset

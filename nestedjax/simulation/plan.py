@@ -1,0 +1,270 @@
+"""A scenario and the study's requests, bound to a program and to the rows of its results."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.methods import METHODS, bind
+from nestedjax.design.design import Design
+from nestedjax.design.formula import parse_formula
+from nestedjax.design.frame import build_frame
+from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.errors import InputError
+from nestedjax.estimators.base import Estimator
+from nestedjax.likelihood.draws import live_coordinates
+from nestedjax.likelihood.problem import Problem
+from nestedjax.model import Model
+from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
+from nestedjax.simulation.laws import bind_law
+from nestedjax.simulation.measures import Targets
+from nestedjax.simulation.replicate import BuiltIn, Custom, Program, Source
+from nestedjax.simulation.requests import MethodRequest, ProcedureRequest, Requests, is_number
+from nestedjax.simulation.scenarios import Scenario, true_values
+
+Row = dict[str, Any]
+
+_live = quick_jit(live_coordinates)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One scenario, ready to run.
+
+    Attributes:
+        scenario: As it was given.
+        program: Gives the outcome of a replicate.
+        rows: What each estimate, interval and test of an outcome is, under the key of its table.
+        targets: What they are judged against.
+        fitted: The model that each method fits.
+        work: About how many numbers a replicate handles at a time.
+    """
+
+    scenario: Scenario
+    program: Program
+    rows: dict[str, list[Row]]
+    targets: Targets
+    fitted: list[Model]
+    work: float
+
+
+def make_plans(scenarios: Sequence[Scenario], requests: Requests, seed: int) -> list[Plan]:
+    """Bind every scenario, so that whatever is wrong shows before any runs. Call it in float64."""
+    binder, plans = _Binder(requests), []
+    for number, scenario in enumerate(scenarios):
+        try:
+            plans.append(binder.plan(scenario, np.random.SeedSequence([number, seed]).generate_state(2)))
+        except InputError as error:
+            if len(scenarios) == 1:
+                raise
+            labels = "".join(f", {name} = {value}" for name, value in scenario.labels.items())
+            raise InputError(f"In scenario {number}{labels}: {error}") from error.__cause__
+    return plans
+
+
+class _Binder:
+    """Binds scenarios, and does what depends on the design alone once for each design."""
+
+    def __init__(self, requests: Requests) -> None:
+        self.requests = requests
+        self._made: dict[Any, Any] = {}
+
+    def plan(self, scenario: Scenario, words: np.ndarray) -> Plan:
+        coef, user, components = true_values(scenario)
+        model, design = scenario.model, scenario.model._design
+        truth = _truth(model, coef, user)
+        rows: dict[str, list[Row]] = {"results": [], "intervals": [], "tests": []}
+        methods = self.requests.methods
+        fitted = [self._once((model, m.name), _fitted_model, model, m.fitted) for m in methods]
+        analyses = tuple(
+            self._analysis(method, own, own is model, truth, rows)
+            for method, own in zip(methods, fitted, strict=True)
+        )
+        error_law = bind_law(scenario.errors)
+        by_rows = error_law is not None or any(isinstance(a, Custom) or a.problem for a in analyses)
+        problem = design.problem()
+        source = Source(
+            problem=problem if by_rows else _without_rows(problem),
+            words=words,
+            coef=coef,
+            components=components,
+            live=self._once(model, lambda: np.asarray(_live(problem))),
+            effect_law=bind_law(scenario.effects),
+            error_law=error_law,
+        )
+        work = max(own._design.cost for own in fitted) + (design.n if by_rows else problem.x.shape[1])
+        return Plan(scenario, Program(source, analyses), rows, _targets(rows), fitted, work)
+
+    def _once(self, key: Any, make: Any, *arguments: Any, **options: Any) -> Any:
+        if key not in self._made:
+            self._made[key] = make(*arguments, **options)
+        return self._made[key]
+
+    def _analysis(
+        self,
+        method: MethodRequest,
+        model: Model,
+        is_true: bool,
+        truth: dict[Key, float],
+        rows: dict[str, list[Row]],
+    ) -> BuiltIn | Custom:
+        """Bind a method, and add its rows."""
+        design, derived = model._design, self.requests.derived
+        analysis: BuiltIn | Custom
+        if callable(method.method):
+            function = UserEstimator(method.method, method.options, method.name, model, derived, run=self)
+            keys, analysis = self._once(function, function.keys), Custom(function)
+        else:
+            keys = parameter_keys(model, derived)
+            estimator = self._once(
+                ("bind", model, method.name), bind, design, method.method, **method.options
+            )
+            likelihood = METHODS[method.method].likelihood
+            analysis = BuiltIn(
+                problem=None if is_true else design.problem(),
+                estimator=estimator,
+                to_user=design.to_user,
+                intervals=self._procedures("intervals", method, model, estimator, truth, rows),
+                tests=self._procedures("tests", method, model, estimator, truth, rows),
+                reml=None if likelihood is None else likelihood == "reml",
+                variances=len(design.variance_names),
+                derived=derived,
+            )
+        rows["results"] += [
+            {"method": method.name, "parameter": title(key), "kind": key[0], "truth": truth.get(key, 0.0)}
+            for key in keys
+        ]
+        return analysis
+
+    def _procedures(
+        self,
+        table: str,
+        method: MethodRequest,
+        model: Model,
+        estimator: Estimator,
+        truth: dict[Key, float],
+        rows: dict[str, list[Row]],
+    ) -> tuple[Any, ...]:
+        """Bind the intervals or the tests that follow a method, and add their rows."""
+        bound = []
+        for number, request in enumerate(getattr(self.requests, table)):
+            if method.name not in request.after:
+                continue
+            from nestedjax.analysis.procedures import bind_interval, bind_test
+
+            describe, make = (_interval, bind_interval) if table == "intervals" else (_test, bind_test)
+            row, options = describe(request, model._design, truth)
+            rows[table].append({"method": method.name, "procedure": request.name, **row})
+            key = (table, number, model, method.name, row.get("null"))
+            bound.append(
+                self._once(key, make, model._design, request.parameter, estimator=estimator, **options)
+            )
+        return tuple(bound)
+
+
+def _without_rows(problem: Problem) -> Problem:
+    """Drop all that grows with the rows, so that designs with like cells share a program."""
+    absent: Any = None
+    return dataclasses.replace(problem, compression=absent, offset=None)
+
+
+def _truth(model: Model, coef: np.ndarray, user: np.ndarray) -> dict[Key, float]:
+    truth = dict(zip(parameter_keys(model, ()), [*coef.tolist(), *user.tolist()], strict=True))
+    variances = {name: truth["variance", name] for name in model.variance_names}
+    for kind, divisor in (("ratio", variances["residual"]), ("icc", sum(variances.values()))):
+        truth |= {(kind, name): value / divisor for name, value in variances.items()}
+    return truth
+
+
+def _interval(
+    request: ProcedureRequest, design: Design, truth: dict[Key, float]
+) -> tuple[Row, dict[str, Any]]:
+    name, of = request.parameter, request.options.get("of")
+    _require_parameter(name, [*design.coef_names, *design.variance_names])
+    key = (str(of or ("coef" if name in design.coef_names else "variance")), name)
+    row = {"parameter": title(key), "kind": key[0], "level": request.level, "truth": truth.get(key, 0.0)}
+    return row, {**request.options, "level": request.level}
+
+
+def _test(request: ProcedureRequest, design: Design, truth: dict[Key, float]) -> tuple[Row, dict[str, Any]]:
+    name, frame = request.parameter, design.frame
+    _require_parameter(name, [*design.coef_names, *design.variance_names, *frame.fixed_terms])
+    if name in design.coef_names or name in design.variance_names:
+        keys = [("coef" if name in design.coef_names else "ratio", name)]
+    else:
+        keys = [("coef", frame.coef_names[column]) for column in frame.fixed_terms[name]]
+    values = [truth.get(key, 0.0) for key in keys]
+    null = request.options.get("null", 0.0)
+    if isinstance(null, str) and null == "truth" and len(values) == 1:
+        null = values[0]
+    if not is_number(null):
+        raise InputError(
+            f"The null of the test of {quoted(name)} is a number or, for one parameter, 'truth'. It is {null!r}."
+        )
+    row = {
+        "parameter": name,
+        "kind": "size" if np.allclose(values, null, rtol=1e-6, atol=0) else "power",
+        "null": float(null),
+        "alpha": request.level,
+        "truth": values[0] if len(values) == 1 else None,
+    }
+    return row, {**request.options, "null": float(null)}
+
+
+def _require_parameter(name: str, known: list[str]) -> None:
+    if name not in known:
+        raise InputError(
+            f"The fitted model has no parameter {quoted(name)}.{suggestion(name, known)} It has "
+            f"{listing(list(dict.fromkeys(known)))}."
+        )
+
+
+def _targets(rows: dict[str, list[Row]]) -> Targets:
+    results = rows["results"]
+    first = {
+        (row["kind"], row["parameter"]): position
+        for position, row in enumerate(results)
+        if row["method"] == results[0]["method"]
+    }
+    return Targets(
+        truth=np.array([row["truth"] for row in results]),
+        baseline=np.array([first.get((row["kind"], row["parameter"]), i) for i, row in enumerate(results)]),
+        covered=np.array([row["truth"] for row in rows["intervals"]]),
+        alpha=np.array([row["alpha"] for row in rows["tests"]]),
+    )
+
+
+def _fitted_model(model: Model, fitted: Any) -> Model:
+    """Return the model that a method fits to the true model's responses."""
+    if fitted is None:
+        return model
+    if isinstance(fitted, str):
+        fitted = _on_the_same_rows(model._design, fitted)
+    elif callable(fitted):
+        fitted = fitted(model)
+    if not isinstance(fitted, Model):
+        raise InputError(f"The fitted model is a formula or a Model. It is a {type(fitted).__name__}.")
+    if fitted.n_obs != model.n_obs:
+        raise InputError(
+            f"The fitted model has {fitted.n_obs:,} rows and the true one {model.n_obs:,}. Build both on the "
+            "same rows, with no missing values."
+        )
+    return fitted
+
+
+def _on_the_same_rows(design: Design, formula: str) -> Model:
+    true = design.frame
+    offset = None if parse_formula(formula).offsets else true.offset
+    try:
+        frame = build_frame(formula, true.variables, weights=true.weights, offset=offset, need_response=False)
+    except InputError as error:
+        raise InputError(
+            f"{error} A fitted formula sees only the columns of the true one; for others, pass a Model."
+        ) from None
+    groups = {"residual", *(term.group for term in frame.terms)}
+    return Model._of(
+        Design(frame, {name: known for name, known in design.covariances.items() if name in groups})
+    )

@@ -1,0 +1,199 @@
+"""One replicate of a study as a pure function of its index, and a batch of them over devices."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from nestedjax.estimators.base import Estimator
+from nestedjax.likelihood import draws
+from nestedjax.likelihood.information import expected_information
+from nestedjax.likelihood.problem import Problem, Response, Sample
+from nestedjax.structures import unrolled
+from nestedjax.structures.base import NARROW, pytree, static
+
+AXIS = "replicates"
+_RESPONSE, _ROWS = 0, 1
+
+
+class Outcome(NamedTuple):
+    """What a replicate gives, with NaN for a failure. In a batch, the replicates are the last axis.
+
+    Attributes:
+        estimates: Of each parameter, by each method in turn.
+        squared_errors: The model-based variance of each estimate, or NaN if the method has none.
+        lows: The lower end of each interval.
+        highs: The upper end.
+        p_values: Of each test.
+    """
+
+    estimates: Any
+    squared_errors: Any
+    lows: Any
+    highs: Any
+    p_values: Any
+
+
+class Data(NamedTuple):
+    """A data set in its two forms. Each is made only if it is asked for."""
+
+    response: Callable[[], Response]
+    rows: Callable[[], Array]
+
+
+@pytree
+class Source:
+    """How a scenario's data are drawn.
+
+    Attributes:
+        problem: The true model. It lacks its compression if nothing needs the rows.
+        words: The scenario's Threefry key.
+        coef: The true coefficients.
+        components: The true components.
+        live: The problem's `live_coordinates`.
+        effect_law: None for the normal.
+        error_law: None for the normal, whose responses are drawn without their rows.
+    """
+
+    problem: Problem
+    words: Any
+    coef: Any
+    components: Any
+    live: Any
+    effect_law: draws.Law | None
+    error_law: draws.Law | None
+
+    def draw(self, index: Array) -> Data:
+        """Return the data of a replicate."""
+        key = draws.subkey(jax.random.wrap_key_data(self.words, impl="threefry2x32"), index)
+        problem, truth = self.problem, (self.coef, self.components)
+
+        @cache
+        def response() -> Response:
+            if self.error_law is not None:
+                return problem.reduce(rows())
+            return draws.draw_response(
+                problem, draws.subkey(key, _RESPONSE), *truth, self.live, self.effect_law
+            )
+
+        @cache
+        def rows() -> Array:
+            own = draws.subkey(key, _ROWS)
+            if self.error_law is None:
+                return draws.rows_of(problem, own, response())
+            return draws.draw_rows(problem, own, *truth, self.effect_law or draws.normal, self.error_law)
+
+        return Data(response, rows)
+
+
+@pytree
+class BuiltIn:
+    """A built-in estimator, with the intervals and tests that follow it.
+
+    Attributes:
+        problem: The fitted model, or None if it is the true one.
+        estimator: The estimator.
+        to_user: Takes components to the user's variances, then covariances.
+        intervals: Procedures that give (low, high).
+        tests: Procedures that give a p-value.
+        reml: Which likelihood's information gives the standard errors of the variances, if any.
+        variances: The number of variances.
+        derived: The functions of them to add.
+    """
+
+    problem: Problem | None
+    estimator: Estimator
+    to_user: Any
+    intervals: tuple[Any, ...]
+    tests: tuple[Any, ...]
+    reml: bool | None = static()
+    variances: int = static()
+    derived: tuple[str, ...] = static()
+
+    def __call__(self, true_problem: Problem, data: Data) -> Outcome:
+        problem = true_problem if self.problem is None else self.problem
+        response = data.response() if self.problem is None else problem.reduce(data.rows())
+        solution, sample = self.estimator(problem, response), problem.sample(response)
+        user = jnp.sum(self.to_user * solution.components[None], axis=1)
+        own = jnp.concatenate([solution.coef, user])
+        errors = [jnp.diagonal(self.estimator.covariance(sample, solution))]
+        if self.reml is not None:
+            errors.append(_asymptotic_variances(sample, solution.working, self.to_user, self.reml))
+        extra = [derive(kind, user[: self.variances]) for kind in self.derived]
+        ends = [interval(problem, response, solution) for interval in self.intervals]
+        outcome = _outcome(jnp.concatenate([own, *extra]), jnp.concatenate(errors))._replace(
+            lows=jnp.array([low for low, _ in ends], float),
+            highs=jnp.array([high for _, high in ends], float),
+            p_values=jnp.array([test(problem, response, solution).p for test in self.tests], float),
+        )
+        return _unless_failed(outcome, solution.converged & jnp.isfinite(own).all())
+
+
+@pytree
+class Custom:
+    """A user's estimator: a function of the rows that gives (estimates, converged)."""
+
+    function: Callable[[Array], tuple[Array, Array]] = static()
+
+    def __call__(self, true_problem: Problem, data: Data) -> Outcome:
+        estimates, converged = self.function(data.rows())
+        return _unless_failed(_outcome(estimates, jnp.zeros(0)), converged)
+
+
+@pytree
+class Program:
+    """A scenario with all that is computed on its data. Those of one shape share a compilation."""
+
+    source: Source
+    analyses: tuple[BuiltIn | Custom, ...]
+
+    def __call__(self, index: Array) -> Outcome:
+        data = self.source.draw(index)
+        outcomes = [analysis(self.source.problem, data) for analysis in self.analyses]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *outcomes)
+
+
+def derive(kind: str, variances: Any) -> Any:
+    """Return each random term's ratio to the residual variance, or its share of the total."""
+    return variances[:-1] / (variances[-1] if kind == "ratio" else variances.sum())
+
+
+@partial(jax.jit, static_argnames=("mesh", "span", "chunk"))
+def run_batch(program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int) -> Outcome:
+    """Run `span` replicates on each device, from index `first` on, `chunk` at a time."""
+
+    def on_device(program: Program, first: Array) -> Outcome:
+        start = first + jax.lax.axis_index(AXIS).astype(jnp.uint32) * span
+        indices = start + jnp.arange(-(-span // chunk) * chunk, dtype=jnp.uint32)
+        outcome = jax.lax.map(jax.vmap(program, out_axes=1), indices.reshape(-1, chunk))
+        return jax.tree.map(
+            lambda part: part.swapaxes(0, 1).reshape(part.shape[1], indices.size)[:, :span], outcome
+        )
+
+    everywhere, shared_out = PartitionSpec(), PartitionSpec(None, AXIS)
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=shared_out, check_vma=False)
+    return sharded(program, first)
+
+
+def _outcome(estimates: Array, squared_errors: Array) -> Outcome:
+    unknown = jnp.full(estimates.size - squared_errors.size, jnp.nan)
+    return Outcome(estimates, jnp.concatenate([squared_errors, unknown]), *[jnp.zeros(0)] * 3)
+
+
+def _unless_failed(outcome: Outcome, converged: Array) -> Outcome:
+    return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), outcome)
+
+
+def _asymptotic_variances(sample: Sample, components: Array, to_user: Array, reml: bool) -> Array:
+    """Return the diagonal of the inverse expected information, for the user's variances."""
+    unit = components[-1]  # Working in this unit keeps the information within the range of float32.
+    information = expected_information(sample, components / unit, reml)
+    if components.size > NARROW:
+        return unit**2 * jnp.sum(to_user.T * jnp.linalg.solve(information, to_user.T), axis=0)
+    lower, pivots = unrolled.factor(lambda i, j: information[i, j], components.size)
+    reduced = unrolled.forward(lower, list(to_user.T))
+    return unit**2 * sum(row**2 / pivot for row, pivot in zip(reduced, pivots, strict=True))

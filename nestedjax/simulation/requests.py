@@ -1,0 +1,143 @@
+"""What a study is asked to compute on each data set: estimators, intervals and tests, checked."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.errors import InputError
+
+DERIVED = ("ratio", "icc")
+
+
+@dataclass(frozen=True)
+class MethodRequest:
+    """An estimator: a name or a user's function, with its options and the model that it fits."""
+
+    name: str
+    method: Any
+    fitted: Any
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class ProcedureRequest:
+    """An interval or a test of one parameter.
+
+    Attributes:
+        name: What tables call it.
+        parameter: A coefficient or a variance.
+        after: The names of the estimators that it follows.
+        level: The confidence level of an interval; alpha for a test.
+        options: The keywords of `Fit.interval` or `Fit.test`.
+    """
+
+    name: str
+    parameter: str
+    after: tuple[str, ...]
+    level: float
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Requests:
+    """All that is computed on a data set."""
+
+    methods: tuple[MethodRequest, ...]
+    intervals: tuple[ProcedureRequest, ...]
+    tests: tuple[ProcedureRequest, ...]
+    derived: tuple[str, ...]
+
+
+def read_requests(methods: Any, intervals: Any, tests: Any, derived: Any, fitted: Any) -> Requests:
+    """Check the arguments of `monte_carlo` that say what to compute."""
+    if isinstance(methods, Mapping) and "method" not in methods:
+        methods = [{**_as_table(given, "method"), "name": name} for name, given in methods.items()]
+    chosen = tuple(_method(given, fitted) for given in _listed(methods))
+    names = [method.name for method in chosen]
+    if not names:
+        raise InputError("A study needs at least one method, such as 'reml'.")
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two methods are called {quoted(repeated[0])}. Remove one, or give each a name.")
+    for word in _listed(derived):
+        if word not in DERIVED:
+            raise InputError(
+                f"Cannot derive {quoted(word)} from the variances. Choose from {listing(DERIVED)}."
+            )
+    built_in = [method.name for method in chosen if not callable(method.method)]
+    return Requests(
+        chosen,
+        tuple(_procedure(given, "interval", built_in) for given in _listed(intervals)),
+        tuple(_procedure(given, "test", built_in) for given in _listed(tests)),
+        tuple(dict.fromkeys(_listed(derived))),
+    )
+
+
+def whole_number(what: str, value: Any, least: int, most: float = math.inf) -> int:
+    """Check a count. A float such as 1e6 will do."""
+    exact = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not exact or not least <= value <= most:
+        limit = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{what} must be a whole number {limit}. It is {value!r}.")
+    return int(value)
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether a value is a finite number, and no boolean."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+
+def _as_table(given: Any, key: str) -> dict[str, Any]:
+    return dict(given) if isinstance(given, Mapping) else {key: given}
+
+
+def _required(table: dict[str, Any], key: str, what: str) -> Any:
+    if key not in table:
+        typos = [other for other in table if suggestion(str(other), [key])]
+        hint = f" Is {quoted(typos[0])} a typo?" if typos else ""
+        raise InputError(f"Each {what} needs the key '{key}', and {table} has none.{hint}")
+    return table.pop(key)
+
+
+def _titled(method: str, options: Mapping[str, Any]) -> str:
+    """Name a method with its options, where they can be written."""
+    written = (
+        f"{key}={value if isinstance(value, str | Real | list) else '...'}" for key, value in options.items()
+    )
+    return f"{method}({', '.join(written)})" if options else method
+
+
+def _method(given: Any, fitted: Any) -> MethodRequest:
+    options = _as_table(given, "method")
+    method, name = _required(options, "method", "method"), options.pop("name", None)
+    if not isinstance(method, str) and not callable(method):
+        raise InputError(f"A method is a name such as 'reml', or a function of y. {method!r} is neither.")
+    title = _titled(method if isinstance(method, str) else getattr(method, "__name__", "custom"), options)
+    fitted = options.pop("fitted", fitted)
+    return MethodRequest(title if name is None else str(name), method, fitted, options)
+
+
+def _procedure(given: Any, what: str, built_in: list[str]) -> ProcedureRequest:
+    options = _as_table(given, "parameter")
+    parameter, name = _required(options, "parameter", what), options.pop("name", None)
+    if not isinstance(parameter, str):
+        raise InputError(f"The parameter of each {what} is one name. It is {parameter!r}.")
+    after = _listed(options.pop("after", built_in))
+    if not after or any(method not in built_in for method in after):
+        raise InputError(
+            f"Each {what} follows built-in methods of the study, which has {listing(built_in) or 'none'}. "
+            f"That of {quoted(parameter)} has after={after}."
+        )
+    key, usual = ("level", 0.95) if what == "interval" else ("alpha", 0.05)
+    level = options.pop(key, usual)
+    if not is_number(level) or not 0 < level < 1:
+        raise InputError(f"The {key} of each {what} lies between 0 and 1, such as {usual}. It is {level!r}.")
+    own = {key: value for key, value in options.items() if key not in ("method", "of", "null")}
+    title = _titled(str(options.get("method", "default")), own) if name is None else str(name)
+    return ProcedureRequest(title, parameter, tuple(after), float(level), options)

@@ -1,0 +1,151 @@
+"""Running a plan's replicates on all devices and hosts.
+
+Replicates are summed in *blocks*, whose size depends on the study alone, and blocks are added in order.
+So the machine and the chunk size change no more than the rounding within a fit.
+"""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from nestedjax.analysis.batch import usable_cores
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+from nestedjax.simulation import hosts
+from nestedjax.simulation.measures import Tally, count_of, tally
+from nestedjax.simulation.plan import Plan
+from nestedjax.simulation.replicate import AXIS, Outcome, run_batch
+from nestedjax.simulation.requests import whole_number
+
+# Numbers in a block, and in a chunk. A CPU is fastest within its cache; an accelerator wants all it can get.
+_BLOCK_FLOATS, _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**21, 2**17, 2**26
+_SMALL_BLOCK, _LARGEST_BLOCK, _LARGEST_CHUNK = 256, 2**14, 2**22
+_TURNS_BETWEEN_EXCHANGES = 8
+
+
+class Runner:
+    """The devices and the precision of a study of up to `replicates` for each scenario."""
+
+    def __init__(self, replicates: int, device: Any, dtype: Any, chunk_size: int | None) -> None:
+        self.replicates, self.dtype, self.devices = replicates, _dtype(dtype), _devices(device)
+        self._mesh = Mesh(np.array(self.devices), (AXIS,))
+        self._on_cpu = self.devices[0].platform == "cpu"
+        self._chunk = (
+            None if chunk_size is None else whole_number("chunk_size", chunk_size, 1, _LARGEST_CHUNK)
+        )
+
+    @contextmanager
+    def precision(self) -> Iterator[None]:
+        """Compute in the study's precision, in this thread. Left alone, a GPU multiplies in ten bits."""
+        with jax.enable_x64(self.dtype == "float64"), jax.default_matmul_precision("highest"):
+            yield
+
+    def sizes(self, plan: Plan) -> tuple[int, int, int]:
+        """Return the replicates in a block, in a chunk, and in one call on one device."""
+        few = max(_SMALL_BLOCK, self.replicates / 8)  # A short study still spreads over the cores.
+        block = _power_of_two(min(_BLOCK_FLOATS / plan.work, _LARGEST_BLOCK, few))
+        if self._on_cpu:
+            chunk = _power_of_two(min(_CPU_FLOATS / plan.work, block))
+        else:
+            chunk = _power_of_two(
+                min(_ACCELERATOR_FLOATS / plan.work, 2 * self.replicates / len(self.devices))
+            )
+        chunk = min(self._chunk or chunk, max(2 * self.replicates, block))
+        return block, chunk, block * max(chunk // block, 1)
+
+    def _batches(self, plan: Plan) -> Callable[[int], Outcome]:
+        """Return a function that runs one call on each device of this process, from a replicate on."""
+        _, chunk, span = self.sizes(plan)
+        with self.precision():
+            program = jax.device_put(plan.program, NamedSharding(self._mesh, PartitionSpec()))
+
+        def run(first: int) -> Outcome:
+            with self.precision():
+                outcome = run_batch(program, np.uint32(first), mesh=self._mesh, span=span, chunk=chunk)
+                return Outcome(*map(np.asarray, outcome))
+
+        return run
+
+    def outcomes(self, plan: Plan, indices: Iterable[int]) -> Outcome:
+        """Run these replicates, on this process alone."""
+        run, share = self._batches(plan), self.sizes(plan)[2] * len(self.devices)
+        calls, places = np.divmod(np.fromiter(indices, np.int64), share)
+        starts = np.flatnonzero(np.diff(calls, prepend=-1))
+        parts = [
+            Outcome(*(part[:, own] for part in run(share * calls[start])))
+            for start, own in zip(starts, np.split(places, starts[1:]), strict=True)
+        ]
+        return Outcome(*map(np.hstack, zip(*parts, strict=True)))
+
+    def tallies(self, plan: Plan, done: int) -> Generator[Tally, None, None]:
+        """Yield the sums of each block after the first `done` replicates, in order, on every process."""
+        block, _, span = self.sizes(plan)
+        run, share = self._batches(plan), span * len(self.devices)
+
+        def turn(start: int) -> list[Tally]:
+            outcome = run(min(start, self.replicates))
+            left = max(self.replicates - start, 0)
+            return [
+                tally(
+                    Outcome(*(part[:, at : min(at + block, left)] for part in outcome)),
+                    plan.targets,
+                    start + at,
+                )
+                for at in range(0, share, block)
+            ]
+
+        mine = share * jax.process_index()
+        starts = (start + mine for start in range(done, self.replicates, share * jax.process_count()))
+        # Where JAX has fewer CPU devices than cores, threads fill the rest. Two overlap sums with fits.
+        workers = max(usable_cores() // len(self.devices), 2) if self._on_cpu else 2
+        together = 1 if jax.process_count() == 1 else _TURNS_BETWEEN_EXCHANGES
+        with closing(_in_order(turn, starts, workers)) as turns:
+            while group := list(islice(turns, together)):
+                yield from filter(count_of, hosts.gather_tallies(group))
+
+
+def _in_order(work: Callable[[int], Any], items: Iterable[int], workers: int) -> Generator[Any, None, None]:
+    """Map in threads, with only a few results alive at a time."""
+    items = iter(items)
+    yield from map(work, islice(items, 1))  # The first call compiles, so it goes alone.
+    pool = ThreadPoolExecutor(workers)
+    try:
+        pending: deque[Future] = deque(pool.submit(work, item) for item in islice(items, 2 * workers))
+        while pending:
+            result = pending.popleft().result()
+            pending.extend(pool.submit(work, item) for item in islice(items, 1))
+            yield result
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _power_of_two(most: float) -> int:
+    return 1 << (max(int(most), 1).bit_length() - 1)
+
+
+def _dtype(given: Any) -> str:
+    name = getattr(given, "__name__", str(given))
+    if name not in ("float32", "float64"):
+        raise InputError(f"The dtype must be float64 or float32. It is {quoted(name)}.")
+    return name
+
+
+def _devices(given: Any) -> list[Any]:
+    if isinstance(given, list | tuple) and given and all(isinstance(item, jax.Device) for item in given):
+        return list(dict.fromkeys(given))
+    if isinstance(given, jax.Device):
+        return [given]
+    if given not in (None, "cpu", "gpu", "tpu"):
+        raise InputError(f"The device must be cpu, gpu or tpu. It is {quoted(given)}.")
+    try:
+        return jax.local_devices(backend=given)
+    except RuntimeError:
+        cure = "install nestedjax[cuda]" if given == "gpu" else "install JAX's support for it"
+        raise InputError(f"JAX finds no {given} here. Leave the device out, or {cure}.") from None

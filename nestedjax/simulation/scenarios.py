@@ -1,0 +1,118 @@
+"""The data-generating side of a study: a design, its true parameters and its laws."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from nestedjax.analysis.parameters import Params, coefficients, components
+from nestedjax.design.design import Design
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+from nestedjax.model import Model
+from nestedjax.simulation.laws import law_name
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One way to generate data, for a study that is not a full grid.
+
+    Attributes:
+        model: The design, and the model that the data follow.
+        truth: Its parameters.
+        effects: The law of the random effects, as for `monte_carlo`.
+        errors: The law of the errors.
+        labels: Names and values, text or numbers, that become columns of the results.
+    """
+
+    model: Model
+    truth: Params
+    _: KW_ONLY
+    effects: Any = "normal"
+    errors: Any = "normal"
+    labels: Mapping[str, str | float] = field(default_factory=dict)
+
+
+def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
+    """Return the scenarios that `monte_carlo`'s arguments describe. The last argument varies fastest."""
+    given = list(model) if isinstance(model, list | tuple) else [model]
+    if given and all(isinstance(item, Scenario) for item in given):
+        if truth is not None or effects != "normal" or errors != "normal":
+            raise InputError("A Scenario holds its own truth and laws. Leave out truth, effects and errors.")
+        return given
+    if truth is None:
+        raise InputError("A study needs true parameters. Pass truth=Params(coef, variances), or fit.params.")
+    if (
+        isinstance(truth, Mapping)
+        and "variances" in truth
+        and set(truth) <= {"coef", "variances", "covariances"}
+    ):
+        truth = Params(truth.get("coef", []), truth["variances"], truth.get("covariances"))
+    axes = [
+        _axis("design", model),
+        _axis("setting", truth),
+        _axis("effects", effects, named=True),
+        _axis("errors", errors, named=True),
+    ]
+    return [
+        Scenario(m, t, effects=u, errors=e, labels=m_label | t_label | u_label | e_label)
+        for (m_label, m), (t_label, t), (u_label, u), (e_label, e) in product(*axes)
+    ]
+
+
+def _axis(column: str, given: Any, named: bool = False) -> list[tuple[dict[str, Any], Any]]:
+    """Return the values along one axis of the grid, each with its label."""
+    if isinstance(given, Mapping):
+        values = [({column: label}, value) for label, value in given.items()]
+    elif isinstance(given, list | tuple):
+        values = [({column: law_name(value) if named else i}, value) for i, value in enumerate(given)]
+    else:
+        values = [({}, given)]
+    if not values:
+        raise InputError(f"The study has no {column} to run: an empty {type(given).__name__} was given.")
+    return values
+
+
+def true_values(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Check a scenario. Return its coefficients, its variances then covariances, and its components."""
+    if not isinstance(scenario.model, Model):
+        raise InputError(
+            f"A study runs on a Model, and was given a {type(scenario.model).__name__}. Pass "
+            "Model(formula, data), or fit.model."
+        )
+    design, truth = scenario.model._design, scenario.truth
+    if not isinstance(truth, Params):
+        raise InputError(
+            f"The truth must be Params(coef, variances), such as fit.params. It is a {type(truth).__name__}."
+        )
+    coef = np.asarray(coefficients(design, truth.coef))
+    own = np.asarray(components(design, truth.variances, truth.covariances))
+    variances = _in_order(truth.variances, design.variance_names)
+    covariances = _in_order(truth.covariances, design.covariance_names)
+    if not np.isfinite([*coef, *own]).all():
+        raise InputError("The true parameters must be finite numbers. One is NaN or infinite.")
+    _require_admissible(design, variances, own)
+    return coef, np.concatenate([variances, covariances]), own
+
+
+def _in_order(values: Any, names: Sequence[str]) -> np.ndarray:
+    """Return the user's own numbers, which a round trip through the components would round."""
+    if values is None:
+        return np.zeros(len(names))
+    return np.array([values[name] for name in names] if isinstance(values, dict) else values, dtype=float)
+
+
+def _require_admissible(design: Design, variances: np.ndarray, own: np.ndarray) -> None:
+    for name, value in zip(design.variance_names, variances, strict=True):
+        if value < 0 or (value == 0 and name == "residual"):
+            bound = "above zero" if name == "residual" else "zero or more"
+            raise InputError(f"The true variance of {quoted(name)} is {value:g}. It must be {bound}.")
+    for term in design.terms:
+        spectrum = np.linalg.eigvalsh(own[np.array(term.slots)])
+        if spectrum[0] < -1e-13 * spectrum[-1]:
+            raise InputError(
+                f"The true variances and covariances of {quoted(term.source.group)} are not a covariance "
+                "matrix: they imply a correlation beyond ±1. Make the covariances smaller."
+            )
