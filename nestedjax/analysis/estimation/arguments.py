@@ -1,0 +1,127 @@
+"""The arguments of estimators, checked. Priors and variances may be traced."""
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from numbers import Integral, Real
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedjax.analysis.parameters import Params
+from nestedjax.design.design import Design
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+
+_T = TypeVar("_T")
+
+
+def per_design(function: Callable[..., _T]) -> Callable[..., _T]:
+    """Remember a function of a design and of hashable arguments, for as long as the design lives."""
+    results: WeakKeyDictionary[Design, dict[Any, _T]] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(design: Design, *arguments: Any) -> _T:
+        known = results.setdefault(design, {})
+        if arguments not in known:
+            known[arguments] = function(design, *arguments)
+        return known[arguments]
+
+    return remembered
+
+
+def design_of(model: Any) -> Design:
+    """Return the design of a model or a fit."""
+    design = getattr(model, "_design", None)
+    if not isinstance(design, Design):
+        raise InputError(f"The first argument must be an nj.Model or a fit. It is a {type(model).__name__}.")
+    return design
+
+
+def prior_ratios(design: Design, prior: Any) -> Any:
+    """Return the ratios for one number, or one for each variance but the residual's. Covariances are zero."""
+    names = design.variance_names[:-1]
+    wanted = (
+        f"prior must be one ratio to the residual variance, or one for each of: {', '.join(names)}. "
+        "Ratios are finite, and zero or more."
+    )
+    own = _numbers(prior, names, wanted, broadcast=True)
+    to_ratios = design.from_user[:-1, : len(names)]
+    return to_ratios @ own if isinstance(own, np.ndarray) else to_ratios.astype(own.dtype) @ own
+
+
+def known_components(design: Design, variances: Any) -> Any:
+    """Return the components for variances, or for `Params`, which can hold covariances too."""
+    covariances = variances.covariances if isinstance(variances, Params) else None
+    variances = variances.variances if isinstance(variances, Params) else variances
+    names, others = design.variance_names, design.covariance_names
+    wanted = (
+        f"variances must hold one finite number for each of: {', '.join(names)}. The last is positive, "
+        "and none is negative."
+    )
+    own = _numbers(variances, names, wanted)
+    if isinstance(own, np.ndarray) and own[-1] == 0:
+        raise InputError(f"{wanted} The last is 0.")
+    rest = np.zeros(len(others))
+    if covariances is not None and others:
+        rest = _numbers(
+            covariances, others, f"covariances must hold numbers for: {', '.join(others)}.", least=-np.inf
+        )
+    if not (isinstance(own, np.ndarray) and isinstance(rest, np.ndarray)):
+        joined = jnp.concatenate([own, rest])
+        return design.from_user.astype(joined.dtype) @ joined
+    components = design.from_user @ np.concatenate([own, rest])
+    for term in design.terms:
+        values = np.linalg.eigvalsh(components[np.array(term.slots)])
+        if values[0] < -1e-10 * values[-1]:
+            raise InputError(
+                f"The variances and covariances of '{term.source.group}' imply a correlation beyond ±1. "
+                "Give smaller covariances."
+            )
+    return components
+
+
+def flag(name: str, value: Any) -> bool:
+    """Check an option that is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False. It is {quoted(value)}.")
+    return bool(value)
+
+
+def count(name: str, value: Any) -> int:
+    """Check an option that is a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 < int(value) < 2**31:
+        raise InputError(f"{name} must be a whole number from 1 to 2³¹ − 1. It is {quoted(value)}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Check an option that is a positive number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{name} must be a positive number. It is {quoted(value)}.")
+    return float(value)
+
+
+def _numbers(
+    values: Any, names: tuple[str, ...], wanted: str, broadcast: bool = False, least: float = 0
+) -> Any:
+    """Return one number for each name: a NumPy array, unless they are traced and so cannot be checked."""
+    if isinstance(values, Mapping):
+        if set(values) != set(names):
+            raise InputError(f"{wanted} It names {', '.join(map(quoted, values)) or 'nothing'}.")
+        values = [values[name] for name in names]
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    module: Any = jnp if traced else np
+    try:
+        vector = module.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{wanted} It is {quoted(values)}.") from None
+    if broadcast and vector.shape in ((), (1,)):
+        vector = module.broadcast_to(vector, (len(names),))
+    if vector.shape != (len(names),):
+        raise InputError(f"{wanted} Its shape is {vector.shape}.")
+    if not traced and not np.all(np.isfinite(vector) & (vector >= least)):
+        raise InputError(f"{wanted} It is {vector.tolist()}.")
+    return vector
