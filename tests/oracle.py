@@ -65,6 +65,10 @@ class Dense:
 
 
 def _groupings(kind, rng):
+    if kind == "pooled_slopes":
+        sizes = np.repeat([4, 3], 6)
+        a = np.repeat(np.arange(12), sizes)
+        return {"a": a, "time": np.concatenate([np.arange(size) for size in sizes])}
     if kind in ("balanced_nested", "balanced_crossed"):
         a, b, _ = np.indices((5, 4, 2)).reshape(3, -1)
         return {"a": a, "b": b}
@@ -87,6 +91,7 @@ KINDS = {
     "crossed": ("(1 | a) + (1 | b)", [("a", "1"), ("b", "1")]),
     "crossed_slopes": ("(x | a) + (1 | b)", [("a", "1x"), ("b", "1")]),
     "slopes": ("(x | b)", [("b", "1x")]),
+    "pooled_slopes": ("(x | a)", [("a", "1x")]),
     "uncorrelated_slopes": ("(x || b)", [("b", "1"), ("b", "x")]),
     "nested_slopes": ("(x | a) + (1 | a:b)", [("a", "1x"), ("a:b", "1")]),
     "known": ("(1 | b)", [("b", "1")]),
@@ -103,6 +108,7 @@ def example(kind, seed=0):
     order = rng.permutation(n)
     data = {name: codes[order] for name, codes in groups.items()}
     data["x"] = 1 + rng.normal(size=n) + 0.5 * rng.normal(size=n)[data["a"]]
+    data["x"] = data.pop("time", data["x"])
     data["w"] = rng.normal(size=n)[data["a"]]
     text, terms = KINDS[kind]
     options, errors = {}, np.eye(n)

@@ -1,7 +1,7 @@
-"""Compiling for the shortest wait, where a program runs once or a few times.
+"""Compiler settings: for the shortest wait where a program runs once, for speed where it runs a batch.
 
 XLA's defaults take ten times longer to compile a single fit than the settings here, to save
-milliseconds of running. Batches do not come this way.
+milliseconds of running.
 """
 
 from collections.abc import Callable
@@ -13,15 +13,19 @@ import numpy as np
 
 _LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# Keeping the barriers of `structures.base.stored` makes refits with random slopes twice as fast.
+_BATCH = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_parallel_codegen_split_count": 1}
 # Arguments with more numbers than this repay optimised machine code.
 _LARGE = 400_000
 
 
 @cache
 def supported(**options: Any) -> dict[str, Any]:
-    """Return these compiler options, or none if this XLA does not know them: they are not a stable API."""
+    """Return these options of XLA's CPU compiler, or none if it refuses them: they are not a stable API."""
+    if jax.default_backend() != "cpu":
+        return {}
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(jax.lax.optimization_barrier).lower(np.float32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
         return {}
     return options
@@ -34,19 +38,28 @@ def is_traced(arguments: Any) -> bool:
 
 
 def quick_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """Like `jax.jit`, but quick to compile. Inside another transformation, it is `jax.jit`."""
-    nested = jax.jit(function, **jit_options)
+    """Like `jax.jit`, but quick to compile."""
+    return _jit(function, _LEAN | _UNOPTIMISED, _LEAN, jit_options)
+
+
+def batch_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+    """Like `jax.jit`, but tuned for a function that maps an estimator over many data sets."""
+    return _jit(function, _BATCH, _BATCH, jit_options)
+
+
+def _jit(function: Callable[..., Any], small: dict, large: dict, jit_options: dict) -> Callable[..., Any]:
+    nested = jax.jit(function, **jit_options)  # Only the outermost jit may have compiler options.
 
     @cache
-    def outermost(large: bool) -> Callable[..., Any]:
-        options = supported(**_LEAN, **({} if large else _UNOPTIMISED))
-        return jax.jit(function, compiler_options=options, **jit_options)
+    def outermost(is_large: bool) -> Callable[..., Any]:
+        return jax.jit(function, compiler_options=supported(**(large if is_large else small)), **jit_options)
 
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if is_traced((args, kwargs)):
+        leaves = jax.tree.leaves((args, kwargs))
+        if is_traced(leaves):
             return nested(*args, **kwargs)
-        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((args, kwargs)))
-        return outermost(size > _LARGE)(*args, **kwargs)
+        is_large = small is not large and sum(getattr(leaf, "size", 1) for leaf in leaves) > _LARGE
+        return outermost(is_large)(*args, **kwargs)
 
     return call

@@ -13,7 +13,7 @@ from nestedjax.structures.base import Structure
 from nestedjax.structures.crossed import Crossed, Pairs
 from nestedjax.structures.effects import Effect
 from nestedjax.structures.nested import Level, Nested, PooledNested
-from nestedjax.structures.slopes import NestedSlopes, SlopeLevel
+from nestedjax.structures.slopes import NestedSlopes, PooledSlopes, SlopeLevel
 from nestedjax.structures.strata import Strata, Sweep
 
 
@@ -73,7 +73,9 @@ def choose_structure(design: Compressed, pad: Padding, levelwise: bool = False) 
                 return _balanced(design, lattice, pad)
     if not design.is_nested:
         return _crossed(design, pad)
-    return _nested(design, pad, levelwise) if design.is_scalar else _slopes(design, pad)
+    # Means cannot stand for rows in which a slope's column is zero; compression sets such rows aside.
+    has_means = design.is_scalar and (design.cells is not None or np.all(design.z != 0))
+    return _nested(design, pad, levelwise) if has_means else _slopes(design, pad, levelwise)
 
 
 def effect_of(term: CellTerm, pad: Padding) -> Effect:
@@ -219,7 +221,7 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     return Choice(pooled, table.count * (len(means) + 1) + 2 * parents.count * _entries(design))
 
 
-def _slopes(design: Compressed, pad: Padding) -> Choice:
+def _slopes(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     shared = design.z.reshape(len(design.z), -1).T
 
     def mix(term: CellTerm) -> Any:
@@ -234,8 +236,32 @@ def _slopes(design: Compressed, pad: Padding) -> Choice:
         )
         for members, partition, terms in _chain(design)
     )
+    if len(levels) == 1 and not levelwise:
+        designs = (
+            np.round(design.z / np.abs(design.z).max() * 2.0**40)
+            .astype(np.int64)
+            .reshape(-1, design.z.shape[-1])
+        )
+        classes = Partition.of(np.unique(designs, axis=1, return_inverse=True)[1].ravel())
+        if classes.count * len(design.z) <= design.z.shape[-1] / 2:
+            return _pooled_slopes(design, classes, levels[0], pad)
     structure = NestedSlopes(pad(design.z.swapaxes(0, 1)), pad(design.x.swapaxes(0, 1)), levels)
     return Choice(structure, shared.size * (_entries(design) + shared.shape[1] ** 2))
+
+
+def _pooled_slopes(design: Compressed, classes: Partition, level: SlopeLevel, pad: Padding) -> Choice:
+    p, d, groups = design.x.shape
+    xx = _class_scatter(design.x.reshape(p * d, groups), classes).reshape(p, d, p, d, classes.count)
+    xx = pad(xx.swapaxes(1, 2))
+    structure = PooledSlopes(
+        z=pad(design.z[..., classes.member].swapaxes(0, 1)),
+        counts=pad(classes.total(np.ones(groups))),
+        classes=pad(classes.codes),
+        x=pad(design.x),
+        xx=xx.reshape(p, p, d * d * xx.shape[-1]),
+        level=level,
+    )
+    return Choice(structure, classes.count * d * d * (_entries(design) + d * d))
 
 
 def _crossed(design: Compressed, pad: Padding) -> Choice:

@@ -4,6 +4,9 @@ A variance γ ≥ 0 has the coordinate z = log(1 + γ/c) ≥ 0, where c is about
 mean without it. The likelihood is close to quadratic in z, and z = 0 is γ = 0 exactly. The covariance
 of a correlated term is U L D Lᵀ Uᵀ, with U a fixed rotation, L unit lower triangular and free, and D
 such variances.
+
+Newton's method takes a new chart at every step, and so needs the logarithm only to second order. It
+gets the Padé approximant, which is several times cheaper.
 """
 
 from collections.abc import Sequence
@@ -19,9 +22,13 @@ from nestedjax.structures.effects import Slots, block
 
 @pytree
 class Chart:
-    """Coordinates near a point of the cone. Those of variances come first, and are bounded by zero."""
+    """Coordinates near a point of the cone. Those of variances come first, and are bounded by zero.
+
+    A variance is scale · z / (pole − z), or with no pole scale · (exp z − 1).
+    """
 
     scale: Array
+    pole: Array | None
     rotations: tuple[Array, ...]
     blocks: tuple[Slots, ...] = static()
 
@@ -40,7 +47,8 @@ class Chart:
     def ratios(self, z: Sequence[Array]) -> list[Array]:
         """Return the ratios at these coordinates."""
         count = self.scale.shape[0]
-        ratios = [self.scale[k] * jnp.expm1(z[k]) for k in range(count)] + list(z[count:])
+        grown = [jnp.expm1(z[k]) if self.pole is None else z[k] / (self.pole[k] - z[k]) for k in range(count)]
+        ratios = [self.scale[k] * grown[k] for k in range(count)] + list(z[count:])
         for slots, rotation in zip(self.blocks, self.rotations, strict=True):
             entries = block(slots, ratios)
             lower = jnp.tril(entries, -1) + jnp.eye(len(slots), dtype=entries.dtype)
@@ -92,7 +100,10 @@ class Cone:
             values = jnp.sum(rotation * _product(covariance, rotation), axis=0)
             _store(entries, slots, jnp.diag(jnp.where(values > 16 * eps * size, values, 0)))
             rotations.append(rotation)
-        return _located(Chart(self.scale(ratios), tuple(rotations), self.blocks), entries)
+        variances, others = jnp.split(jnp.stack(entries), [self.floor.shape[0]])
+        scale = variances + 2 * self.scale(ratios)
+        z = 2 * variances / scale
+        return Chart(scale, z + 2, tuple(rotations), self.blocks), jnp.concatenate([z, others])
 
     def fixed_chart(self, ratios: Array) -> tuple[Chart, Array]:
         """Return one chart for all points, as optimisers with a memory need, and a point's coordinates."""
@@ -107,12 +118,9 @@ class Cone:
                 for j, value in enumerate([*row, jnp.maximum(pivots[i], 0)]):
                     entries[slots[i][j]] = value
         rotations = tuple(jnp.eye(len(slots), dtype=ratios.dtype) for slots in self.blocks)
-        return _located(Chart(self.floor, rotations, self.blocks), entries)
-
-
-def _located(chart: Chart, entries: list[Array]) -> tuple[Chart, Array]:
-    count, stacked = chart.scale.shape[0], jnp.stack(entries)
-    return chart, jnp.concatenate([jnp.log1p(stacked[:count] / chart.scale), stacked[count:]])
+        variances, others = jnp.split(jnp.stack(entries), [self.floor.shape[0]])
+        z = jnp.concatenate([jnp.log1p(variances / self.floor), others])
+        return Chart(self.floor, None, rotations, self.blocks), z
 
 
 def _store(ratios: list[Array], slots: Slots, matrix: Array) -> None:

@@ -3,6 +3,7 @@
 Eliminating X from Q gives the GLS coefficients, the residual sum of squares r² and log det XᵀH⁻¹X.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -49,7 +50,9 @@ def eliminate(gram: Gram, compact: bool = False) -> tuple[Array, Array, Array]:
     reduced = unrolled.forward(lower, list(gram.xy))
     scaled = [value / pivot for value, pivot in zip(reduced, pivots, strict=True)]
     rss = gram.yy - sum(value * other for value, other in zip(reduced, scaled, strict=True))
-    return jnp.asarray(sum(map(jnp.log, pivots))), rss, jnp.stack(unrolled.backward(lower, scaled))
+    # Logarithms are the dearest step of a small evaluation. In float32 a product could underflow.
+    log_det = jnp.log(math.prod(pivots)) if rss.dtype == jnp.float64 else sum(map(jnp.log, pivots))
+    return jnp.asarray(log_det), rss, jnp.stack(unrolled.backward(lower, scaled))
 
 
 def regress(sample: Sample, ratios: Ratios) -> Regression:
@@ -64,6 +67,12 @@ def profiled_deviance(sample: Sample, ratios: Ratios, reml: bool) -> Array:
     # The divisor keeps powers of r² in the derivatives within the range of float32.
     yardstick = jax.lax.stop_gradient(sample.size)
     return fit.log_dets(reml) + sample.problem.df(reml) * jnp.log(fit.rss * (1 / yardstick))
+
+
+def misfit(sample: Sample, ratios: Ratios, reml: bool) -> Array:
+    """Return an increasing function of `profiled_deviance` that takes no logarithm of the response."""
+    fit = regress(sample, ratios)
+    return jnp.exp(fit.log_dets(reml) / sample.problem.df(reml)) * fit.rss
 
 
 def split(components: Array) -> tuple[Array, Array]:
@@ -97,9 +106,13 @@ def loglik(sample: Sample, coef: Array, components: Array) -> Array:
 def coef_covariance(sample: Sample, components: Array) -> Array:
     """Return (XᵀV⁻¹X)⁻¹, the covariance of the user's coefficients."""
     ratios, residual = split(components)
-    root = jnp.linalg.cholesky(sample.evaluate(ratios)[1].xx)
-    half = solve_triangular(root, sample.problem.basis.T, lower=True)
-    return residual * half.T @ half
+    problem, xx = sample.problem, sample.evaluate(ratios)[1].xx
+    if problem.compact or not 0 < problem.p <= NARROW:
+        half = solve_triangular(jnp.linalg.cholesky(xx), problem.basis.T, lower=True)
+        return residual * half.T @ half
+    lower, pivots = unrolled.factor(lambda i, j: xx[i, j], problem.p)
+    rows = zip(unrolled.forward(lower, list(problem.basis.T)), pivots, strict=True)
+    return jnp.asarray(sum(jnp.outer(row, row) * (residual / pivot) for row, pivot in rows))
 
 
 def solution_at(sample: Sample, ratios: Array, reml: bool, converged: Array) -> Solution:

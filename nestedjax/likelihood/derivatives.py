@@ -19,7 +19,7 @@ class Expansion(NamedTuple):
 
     def at(self, step: Array) -> Array:
         """Return the quadratic's value, a step away from the point."""
-        return self.value + jnp.sum(step * (self.gradient + jnp.sum(self.hessian * step[None], axis=1) / 2))
+        return self.value + step @ (self.gradient + self.hessian @ step / 2)
 
 
 def expand(function: Objective, point: Array, compact: bool = True) -> Expansion:
@@ -38,6 +38,19 @@ def expand(function: Objective, point: Array, compact: bool = True) -> Expansion
     directions = jnp.eye(size, dtype=point.dtype)
     inner = jax.vmap(along, in_axes=(0, None), out_axes=(None, 0, 0))
     return Expansion(*jax.vmap(inner, in_axes=(None, 0), out_axes=(None, None, 0))(directions, directions))
+
+
+def pull_back(
+    outer: Expansion, inner: Callable[[Sequence[Array]], Sequence[Array]], point: Array
+) -> Expansion:
+    """Return the expansion of outer ∘ inner at a point, given that of outer at the point's image."""
+
+    def along_gradient(at: Sequence[Array]) -> Array:
+        return jnp.asarray(sum(slope * value for slope, value in zip(outer.gradient, inner(at), strict=True)))
+
+    _, gradient, bend = expand(along_gradient, point)
+    jacobian = jax.jacfwd(lambda at: jnp.stack(inner(list(at))))(point)
+    return Expansion(outer.value, gradient, bend + jacobian.T @ outer.hessian @ jacobian)
 
 
 def _twice(once: Callable, point: Array, direction: Array) -> tuple[Array, Array, Array]:

@@ -9,18 +9,19 @@ import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart, Cone
-from nestedjax.likelihood.derivatives import Expansion, Objective, expand
+from nestedjax.likelihood.derivatives import Expansion, Objective, expand, pull_back
 from nestedjax.structures import unrolled
+from nestedjax.structures.base import stored
 
 NEWTON_STEPS = 100
 OTHER_STEPS = 5000
-LONGEST_STEP = 2.5  # In the chart's logarithmic coordinates.
+LONGEST_STEP = 1.6  # A factor of 9 in a variance. The chart has its pole at 2.
 _UNROLLED = 4
 
 
 def step_tolerance(dtype: Any) -> float:
     """Return the Newton step below which to stop. It is still taken, which about squares the error."""
-    return float(jnp.finfo(dtype).eps) ** 0.3
+    return float(jnp.finfo(dtype).eps) ** 0.26
 
 
 def free_coordinates(z: Array, gradient: Array, bounded: Array) -> Array:
@@ -83,6 +84,7 @@ class Surface(NamedTuple):
         cone: Its domain.
         noise: How far rounding can move a value.
         compact: As for `expand`.
+        rank: A function that is cheaper than the deviance and increases with it; or None.
         approximate: Gives the value, the gradient and a cheaper stand-in for the Hessian; or None.
     """
 
@@ -90,6 +92,7 @@ class Surface(NamedTuple):
     cone: Cone
     noise: Array
     compact: bool
+    rank: Objective | None = None
     approximate: Callable[[Array], Expansion] | None = None
 
     def local(self, ratios: Array) -> tuple[Chart, Array, Expansion]:
@@ -99,7 +102,7 @@ class Surface(NamedTuple):
             return chart, z, expand(lambda at: self.deviance(chart.ratios(at)), z, self.compact)
         linear = self.approximate(ratios) if self.approximate else expand(self.deviance, ratios)
         chart, z = self.cone.chart(ratios, linear.gradient)
-        return chart, z, expand(lambda at: linear.at(jnp.stack(chart.ratios(at)) - ratios), z)
+        return chart, z, pull_back(stored(linear), chart.ratios, z)
 
 
 class Summit(NamedTuple):
@@ -128,12 +131,13 @@ def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformatio
 
     def advance(state: _State) -> _State:
         ratios = state.summit.ratios
-        chart, z, here = surface.local(ratios)
+        chart, z, here = stored(surface.local(ratios))
         bounded = chart.bounded(z)
         free = free_coordinates(z, here.gradient, bounded)
         direction, is_minimum = newton_direction(here.gradient, here.hessian, free)
         # Without replication the residual variance can tend to zero: a bound at an infinite ratio.
-        at_infinity = (z > -jnp.log(jnp.finfo(z.dtype).eps) / 2) & (jnp.abs(here.gradient) < surface.noise)
+        huge = jnp.any(ratios[: chart.scale.shape[0]] > surface.cone.floor * jnp.finfo(z.dtype).eps ** -0.5)
+        at_infinity = huge & (jnp.abs(here.gradient) < surface.noise)
         converged = is_minimum & jnp.all((jnp.abs(direction) < step_tolerance(z.dtype)) | at_infinity)
         if optimizer is None:
             updates, memory = transformation.update(

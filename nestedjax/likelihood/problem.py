@@ -98,6 +98,26 @@ class Problem:
         cells, within, error = self.compression.compress(self.compression.whiten(rows))
         return self.response(cells, within, error, shift * self.constant)
 
+    def reduce_many(self, ys: Array) -> Response:
+        """Reduce each row of `ys`, as `vmap` of `reduce` would.
+
+        Pure error is first taken as a difference of sums of squares, which saves a pass over the rows.
+        If that would cost any response a quarter of its digits, the batch is reduced with full care.
+        """
+
+        def by_difference(y: Array) -> tuple[Response, Array]:
+            rows = self.compression.whiten(y if self.offset is None else y - self.offset)
+            cells, within = self.compression.coordinates(rows)
+            total = rows @ rows
+            error = total - cells @ cells - within @ within
+            cancels = error <= jnp.finfo(y.dtype).eps ** 0.25 * total
+            return Response(cells, within, error, jnp.zeros(self.p, y.dtype)), cancels
+
+        if self.compression.codes is None or self.compact:
+            return jax.vmap(self.reduce)(ys)
+        responses, cancels = jax.vmap(by_difference)(ys)
+        return jax.lax.cond(jnp.any(cancels), lambda: jax.vmap(self.reduce)(ys), lambda: responses)
+
     def response(self, cells: Array, within: Array, error: Array, removed: Array) -> Response:
         """Take a rough fit out of compressed coordinates, from which X·`removed` is already gone."""
         m = cells.shape[0]

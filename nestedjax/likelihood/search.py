@@ -5,6 +5,7 @@ These likelihoods can have several maxima, on the boundary too. The grid is even
 Where a whole grid would cost too much, lines through the first summit stand in for it.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Cone
+from nestedjax.likelihood.interpolation import polish
 from nestedjax.likelihood.newton import Summit, Surface, climb
-from nestedjax.structures.base import pytree, static
+from nestedjax.structures.base import pytree, static, stored
 
 
 @pytree
@@ -43,39 +45,43 @@ class _Candidates(NamedTuple):
     """Points to climb from. One that is no peak, or has been climbed, has the value +∞."""
 
     values: Array
+    lowest: Array
     points: Array | None
+
+    @staticmethod
+    def of(values: Array, points: Array | None) -> "_Candidates":
+        return _Candidates(values.ravel(), jnp.min(values), points)
 
 
 def maximise(surface: Surface, grid: Grid, optimizer: optax.GradientTransformation | None = None) -> Summit:
     """Return the highest of the summits that are reached from the peaks of the grid."""
+    dtype = grid.start.dtype
     if grid.whole:
-        table = _tabulate(surface, grid, {})
-        candidates = _Candidates(jnp.where(_peaks(table, range(table.ndim)), table, jnp.inf).ravel(), None)
+        table = stored(_tabulate(surface, grid, {}))
+        candidates = _Candidates.of(_peaks(table, (True,) * table.ndim), None)
     else:
         count = sum(grid.counts)
-        values = jnp.full(count, jnp.inf, grid.start.dtype).at[0].set(0)
-        candidates = _Candidates(values, jnp.tile(grid.start, (count, 1)))
+        candidates = _Candidates.of(
+            jnp.full(count, jnp.inf, dtype).at[0].set(0), jnp.tile(grid.start, (count, 1))
+        )
 
     def visit(state: tuple[Summit, _Candidates]) -> tuple[Summit, _Candidates]:
-        best, (values, points) = state
-        index = jnp.argmin(values)
-        start = _refined(surface.cone, grid, table, index) if points is None else points[index]
+        best, (values, lowest, points) = state
+        indices = jnp.arange(values.size, dtype=dtype)  # Floats, since argmin does not vectorise.
+        index = jnp.max(jnp.where(values == lowest, indices, 0))
+        start = _start(surface, grid, table, index) if points is None else points[index.astype(int)]
         summit = climb(surface, start, optimizer)
-        rest = _Candidates(jnp.where(jnp.arange(values.size) == index, jnp.inf, values), points)
+        rest = _Candidates.of(jnp.where(indices == index, jnp.inf, values), points)
         if not grid.whole:
             first = jnp.isinf(best.deviance) & jnp.isfinite(summit.deviance)
             rest = jax.lax.cond(first, lambda: _lines(surface, grid, summit.ratios), lambda: rest)
         # Between two climbs to one summit, prefer the one that finished.
-        margin = surface.noise * (summit.converged.astype(start.dtype) - best.converged)
+        margin = surface.noise * (summit.converged.astype(dtype) - best.converged)
         higher = summit.deviance < best.deviance + margin
         return jax.tree.map(lambda new, old: jnp.where(higher, new, old), summit, best), rest
 
-    nowhere = Summit(
-        jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, grid.start.dtype), jnp.zeros((), bool)
-    )
-    return jax.lax.while_loop(lambda state: jnp.min(state[1].values) < jnp.inf, visit, (nowhere, candidates))[
-        0
-    ]
+    nowhere = Summit(jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, dtype), jnp.zeros((), bool))
+    return jax.lax.while_loop(lambda state: state[1].lowest < jnp.inf, visit, (nowhere, candidates))[0]
 
 
 def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -> dict[int, Array]:
@@ -86,36 +92,35 @@ def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -
 
 
 def _tabulate(surface: Surface, grid: Grid, chosen: dict[int, Array]) -> Array:
-    """Return the deviance on the whole grid. Work on an inner term is shared by the outer ones."""
+    """Rank the points of the whole grid. Work on an inner term is shared by the outer ones."""
     if len(chosen) == len(grid.order):
-        return surface.deviance([chosen[variance] for variance in range(len(chosen))])
+        return (surface.rank or surface.deviance)([chosen[variance] for variance in range(len(chosen))])
     variance = grid.order[len(chosen)]
     axis = grid.spacing[variance] * jnp.arange(grid.counts[variance], dtype=grid.spacing.dtype)
     return jax.vmap(lambda z: _tabulate(surface, grid, _next_ratio(surface.cone, variance, chosen, z)))(axis)
 
 
-def _peaks(deviance: Array, axes: range) -> Array:
-    """Tell which points have no lower deviance beside them, diagonals included."""
-    lowest = deviance
-    for axis in axes:
-        widths = [(1, 1) if other == axis else (0, 0) for other in range(deviance.ndim)]
-        padded, size = jnp.pad(lowest, widths, constant_values=jnp.inf), deviance.shape[axis]
-        before, after = (jax.lax.slice_in_dim(padded, start, start + size, axis=axis) for start in (0, 2))
-        lowest = jnp.fmin(lowest, jnp.fmin(before, after))
-    return deviance <= lowest
+def _peaks(table: Array, along: tuple[bool, ...]) -> Array:
+    """Keep the values that have no lower one beside them, along these axes or diagonally. Others become +∞."""
+    padded = jnp.pad(table, [(reach, reach) for reach in map(int, along)], constant_values=jnp.inf)
+    padded = stored(padded)
+    peak = table < jnp.inf
+    for corner in itertools.product(*(range(1 + 2 * reach) for reach in along)):
+        peak &= ~(jax.lax.slice(padded, corner, np.add(corner, table.shape).tolist()) < table)
+    return jnp.where(peak, table, jnp.inf)
 
 
-def _refined(cone: Cone, grid: Grid, table: Array, index: Array) -> Array:
-    """Return the ratios near a peak of the grid where parabolas through its neighbours have theirs."""
-    flat, chosen = table.ravel(), dict[int, Array]()
-    for axis, variance in enumerate(grid.order):
-        stride, count = int(np.prod(table.shape[axis + 1 :])), table.shape[axis]
-        position = index // stride % count
-        inside = (position > 0) & (position < count - 1)
-        before, here, after = (flat[index + step * stride * inside] for step in (-1, 0, 1))
-        bend = before + after - 2 * here
-        shift = jnp.where(bend > 0, (before - after) / (2 * bend), 0)
-        chosen = _next_ratio(cone, variance, chosen, grid.spacing[variance] * (position + shift))
+def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
+    """Return the ratios at a peak of the grid or, where speed counts, at the peak between its points."""
+    position = [index]
+    for count in table.shape[:0:-1]:  # In floating point, since integer division does not vectorise.
+        outer = jnp.floor((position[0] + 0.5) / count)
+        position = [outer, position[0] - outer * count, *position[1:]]
+    if not surface.compact and table.ndim <= 2:
+        position = polish(table, position)
+    chosen: dict[int, Array] = {}
+    for variance, place in zip(grid.order, position, strict=True):
+        chosen = _next_ratio(surface.cone, variance, chosen, grid.spacing[variance] * place)
     return jnp.stack([chosen[variance] for variance in range(len(chosen))])
 
 
@@ -136,4 +141,4 @@ def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
     values = jax.lax.map(lambda point: surface.deviance(list(point)), points).reshape(z.shape)
     own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:, -1])
     away = jnp.abs(z - own[:, None]) >= grid.spacing[:, None]
-    return _Candidates(jnp.where(_peaks(values, range(1, 2)) & away, values, jnp.inf).ravel(), points)
+    return _Candidates.of(jnp.where(away, _peaks(values, (False, True)), jnp.inf), points)

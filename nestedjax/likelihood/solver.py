@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart
-from nestedjax.likelihood.criteria import profiled_deviance, regress, solution_at
+from nestedjax.likelihood.criteria import misfit, profiled_deviance, regress, solution_at
 from nestedjax.likelihood.derivatives import Expansion, expand
 from nestedjax.likelihood.newton import Surface
 from nestedjax.likelihood.problem import Sample, Solution
@@ -31,12 +31,9 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
         return Expansion(*jax.value_and_grad(lambda at: deviance(list(at)))(ratios), curvature)
 
     noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
+    approximate = by_average_information if problem.grid.costly else None
     return Surface(
-        deviance,
-        problem.cone,
-        noise,
-        problem.compact,
-        by_average_information if problem.grid.costly else None,
+        deviance, problem.cone, noise, problem.compact, partial(misfit, sample, reml=reml), approximate
     )
 
 

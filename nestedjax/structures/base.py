@@ -15,8 +15,10 @@ from jax import Array
 # A sequence of scalars lets vmap and jvp see which ratios vary, and skip the work on the others.
 Ratios = Array | Sequence[Array]
 
-# Up to this many columns, sums of elementwise products beat batches of tiny matrix routines.
+# Up to this many columns, unrolled elimination beats batches of tiny matrix routines.
 NARROW = 5
+# Up to this many entries, a product with a matrix of indicators beats a scatter.
+_FEW_INDICATORS = 8192
 
 _T = TypeVar("_T")
 
@@ -58,17 +60,22 @@ class Structure(Protocol):
         """Return log det H and Q."""
 
 
+def stored(values: _T) -> _T:
+    """Have XLA compute these once. Left alone, it repeats cheap arithmetic in every kernel that uses them."""
+    return jax.tree.map(jax.lax.optimization_barrier, values)
+
+
 def contract(values: Array, weights: Array) -> Array:
-    """Return the weighted sum over the last axis."""
-    return values @ weights
+    """Return the weighted sum over the last axis. Written out, a short one fuses with its neighbours."""
+    if weights.size > 4:
+        return values @ weights
+    return jnp.asarray(sum(values[..., k] * weight for k, weight in enumerate(weights)))
 
 
 def scatter(weights: Array, x: Array, y: Array) -> Gram:
     """Return Σ w d dᵀ over the rows d of [X y]."""
     weighted = x * weights[None]
-    narrow = x.shape[0] <= NARROW
-    xx = jnp.sum(weighted[:, None] * x[None], axis=-1) if narrow else weighted @ x.T
-    return Gram(xx, contract(weighted, y), contract(y * y, weights))
+    return Gram(weighted @ x.T, weighted @ y, (y * y) @ weights)
 
 
 def pool(values: Array, codes: Array, groups: int) -> Array:
@@ -78,6 +85,19 @@ def pool(values: Array, codes: Array, groups: int) -> Array:
     rows_first = jnp.moveaxis(values, -1, 0)
     sums = jax.ops.segment_sum(rows_first, codes, groups, mode="promise_in_bounds")
     return jnp.moveaxis(sums, 0, -1)
+
+
+def pool_products(x: Array, y: Array, codes: Array, groups: int) -> Array:
+    """Return the sums within groups of each row of `x` times `y`."""
+    if x.size * groups > _FEW_INDICATORS:
+        return pool(x * y[None], codes, groups)
+    member = codes[None] == jnp.arange(groups)[:, None]
+    return (jnp.where(member[None], x[:, None], 0).reshape(-1, y.size) @ y).reshape(len(x), groups)
+
+
+def pool_squares(y: Array, codes: Array, groups: int) -> Array:
+    """Return the sums of squares within groups."""
+    return pool_products(jnp.ones_like(codes, y.dtype)[None], y * y, codes, groups)[0]
 
 
 def spread(values: Array, codes: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from nestedjax.structures.base import pool, pytree, spread, static
+from nestedjax.structures.base import pool_products, pytree, spread, static
 
 
 @pytree
@@ -45,12 +45,19 @@ class Compression:
             rows = self.error_root @ rows
         return rows if self.root_weights is None else rows / self.root_weights
 
+    def coordinates(self, whitened: Array) -> tuple[Array, Array]:
+        """Return the cell coordinates and the within coordinates."""
+        if 0 < len(self.within_basis) <= 2:  # Over a batch, two matrix-vector products beat a thin matrix.
+            within = jnp.stack([whitened @ direction for direction in self.within_basis])
+        else:
+            within = self.within_basis @ whitened
+        if self.codes is None:
+            return whitened, within
+        return pool_products(self.cell_basis, whitened, self.codes, self.cells).ravel(), within
+
     def compress(self, whitened: Array) -> tuple[Array, Array, Array]:
         """Return the cell coordinates, the within coordinates and the pure-error sum of squares."""
-        within = self.within_basis @ whitened
-        if self.codes is None:
-            return whitened, within, jnp.zeros((), whitened.dtype)
-        cells = pool(self.cell_basis * whitened[None], self.codes, self.cells).ravel()
+        cells, within = self.coordinates(whitened)
         # Squaring the errors themselves, not subtracting sums of squares, keeps huge ratios exact.
         error = whitened - self.expand(cells, within)
         return cells, within, error @ error

@@ -12,8 +12,9 @@ from jax import Array
 from nestedjax.structures.base import (
     Gram,
     Ratios,
-    contract,
     pool,
+    pool_products,
+    pool_squares,
     pytree,
     reciprocal,
     scatter,
@@ -131,14 +132,14 @@ class PooledNested:
         """Return the centres, and the sums and scatter of the deviations by size."""
         n_classes, n_parents = self.counts.shape
         means = y * self.inverse_root
-        centre = pool(means * self.share, self.parents, n_parents)
+        centre = pool_products(self.share[None], means, self.parents, n_parents)[0]
         deviation = jnp.where(self.share > 0, means - spread(centre, self.parents), 0)
         sums = pool(deviation, self.classes * n_parents + self.parents, n_classes * n_parents)
         return PooledStatistics(
             centre,
             sums.reshape(n_classes, n_parents),
-            pool(self.x * deviation[None], self.classes, n_classes),
-            pool(deviation**2, self.classes, n_classes),
+            pool_products(self.x, deviation, self.classes, n_classes),
+            pool_squares(deviation, self.classes, n_classes),
         )
 
     def evaluate(self, statistics: PooledStatistics, ratios: Ratios) -> tuple[Array, Gram]:
@@ -154,4 +155,4 @@ class PooledNested:
         )
         about_centres = Gram(self.xx, statistics.xy, statistics.yy).weighted_sum(weight)
         about_means = about_centres.plus(scatter(total, x_shift, y_shift), sign=-1)
-        return log_det + contract(jnp.log1p(excess), self.counts.sum(axis=1)), gram.plus(about_means)
+        return log_det + jnp.log1p(excess) @ self.counts.sum(axis=1), gram.plus(about_means)

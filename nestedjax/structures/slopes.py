@@ -5,12 +5,15 @@ out of those rows. Gram–Schmidt within each parent then leaves d rows for the 
 that join Q. Only non-negative terms are added, so nothing cancels.
 """
 
+import itertools
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.structures import unrolled
-from nestedjax.structures.base import Gram, Ratios, pool, pytree, scatter, spread, static
-from nestedjax.structures.effects import Slots, block
+from nestedjax.structures.base import Gram, Ratios, pool, pool_products, pytree, scatter, spread, static
+from nestedjax.structures.effects import Slots
 
 
 @pytree
@@ -65,6 +68,47 @@ class NestedSlopes:
         return log_det, gram
 
 
+@pytree
+class PooledSlopes:
+    """Terms of one grouping whose groups come in few designs, pooled by design: the strata of slopes.
+
+    Attributes:
+        z: (d, d, classes) the shared columns of a group of each class.
+        counts: (classes,) the number of groups.
+        classes: (groups,) the class of each.
+        x: (p, d, groups).
+        xx: (p, p, d · d · classes) the products of a group's rows of X, summed within classes.
+        level: The terms.
+    """
+
+    z: Array
+    counts: Array
+    classes: Array
+    x: Array
+    xx: Array
+    level: SlopeLevel
+
+    def reduce(self, y: Array) -> tuple[Array, Array]:
+        """Return the products of a group's rows of y with those of X and of y, summed within classes."""
+        (p, d, groups), count = self.x.shape, self.counts.size
+        rows = y.reshape(d, groups)
+        xy = jnp.stack(
+            [pool_products(self.x.reshape(p * d, groups), row, self.classes, count) for row in rows], 1
+        )
+        yy = pool(rows[:, None] * rows[None], self.classes, count)
+        return xy.reshape(p, yy.size), yy.ravel()
+
+    def evaluate(self, statistics: tuple[Array, Array], ratios: Ratios) -> tuple[Array, Gram]:
+        """Return log det H and Q."""
+        identity = jnp.broadcast_to(jnp.eye(len(self.z), dtype=self.z.dtype)[:, :, None], self.z.shape)
+        (_, whitening), pivots = _whiten([self.z, identity], self.level, ratios)
+        inverse = jnp.asarray(
+            sum(row[:, None] * (row / pivot)[None] for row, pivot in zip(whitening, pivots, strict=True))
+        )
+        log_det = jnp.log(math.prod(pivots[:, 0])) @ self.counts
+        return log_det, Gram(self.xx, *statistics).weighted_sum(inverse.ravel())
+
+
 def _scatter(weight: Array, x: Array, y: Array) -> Gram:
     return scatter(weight.ravel(), jnp.moveaxis(x, 1, 0).reshape(x.shape[1], y.size), y.ravel())
 
@@ -75,9 +119,8 @@ def _whiten(parts: list[Array], level: SlopeLevel, ratios: Ratios) -> tuple[list
     covariance = jnp.eye(z.shape[0], dtype=z.dtype)[:, :, None]
     for mix, slots in zip(level.mixes, level.slots, strict=True):
         columns = jnp.einsum("rdg,dc->rcg", z, mix)
-        own = block(slots, ratios).reshape(len(slots), len(slots), -1)
-        covaried = jnp.sum(columns[:, :, None] * own[None], axis=1)
-        covariance = covariance + jnp.sum(covaried[:, None] * columns[None], axis=2)
+        for i, j in itertools.product(range(len(slots)), repeat=2):
+            covariance = covariance + ratios[slots[i][j]] * (columns[:, None, i] * columns[None, :, j])
     lower, pivots = unrolled.factor(lambda i, j: covariance[i, j][None], z.shape[0])
     return [jnp.stack(unrolled.forward(lower, list(part))) for part in parts], jnp.stack(pivots)
 

@@ -7,7 +7,17 @@ variance. An evaluation costs nothing in the number of rows.
 import jax.numpy as jnp
 from jax import Array
 
-from nestedjax.structures.base import Gram, Ratios, contract, pool, pytree, spread, static
+from nestedjax.structures.base import (
+    Gram,
+    Ratios,
+    contract,
+    pool,
+    pool_products,
+    pool_squares,
+    pytree,
+    spread,
+    static,
+)
 
 
 @pytree
@@ -59,8 +69,8 @@ class Strata:
             yy.append((part @ part)[None])
         if self.rotation is not None:
             y = self.rotation @ y
-        xy.append(pool(self.x * y[None], self.classes, self.n_classes))
-        yy.append(pool(y * y, self.classes, self.n_classes))
+        xy.append(pool_products(self.x, y, self.classes, self.n_classes))
+        yy.append(pool_squares(y, self.classes, self.n_classes))
         return jnp.concatenate(xy, axis=-1), jnp.concatenate(yy)
 
     def evaluate(self, statistics: tuple[Array, Array], ratios: Ratios) -> tuple[Array, Gram]:

@@ -15,6 +15,7 @@ STRUCTURES = {
     "PooledNested": ["two_fold", "three_fold"],
     "Nested": ["weighted"],
     "NestedSlopes": ["slopes", "uncorrelated_slopes", "nested_slopes"],
+    "PooledSlopes": ["pooled_slopes"],
     "Crossed": ["crossed", "crossed_slopes", "known_and_plain"],
 }
 

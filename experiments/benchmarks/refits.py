@@ -1,0 +1,86 @@
+"""REML refits on one design, beside the other packages: `python -m experiments.benchmarks.refits`.
+
+Everything runs on one core, unless `--all-cores` lets nestedjax use the machine (or its GPU).
+"""
+
+import argparse
+import json
+import time
+from functools import partial
+
+from experiments.benchmarks.common import FORMULAS, best_time, pin_to_one_core, workload
+
+PEER_FITS = 200
+
+
+def sleepstudy(replicates: int) -> tuple[str, dict, object]:
+    """Return the design of lme4's sleepstudy data, 18 subjects on 10 days, and responses like its own."""
+    import numpy as np
+
+    rng = np.random.default_rng(1)
+    subject, days = np.indices((18, 10)).reshape(2, -1)
+    effects = rng.multivariate_normal([251.4, 10.5], [[612.1, 9.6], [9.6, 35.1]], (replicates, 18))
+    ys = effects[:, subject, 0] + effects[:, subject, 1] * days + rng.normal(0, 25.6, (replicates, 180))
+    columns = {"y": ys[0], "Days": days.astype(float), "Subject": subject}
+    return "y ~ Days + (Days | Subject)", columns, np.ascontiguousarray(ys)
+
+
+def measure(name: str, replicates: int) -> dict[str, object]:
+    """Time one workload. Times are in microseconds for each fit, unless a key says seconds."""
+    import jax
+    import numpy as np
+
+    import nestedjax as nj
+    from experiments.benchmarks import peers
+
+    formula, columns, ys = (
+        sleepstudy(replicates) if name == "sleepstudy" else (FORMULAS[name], *workload(name, replicates))
+    )
+    start = time.perf_counter()
+    model = nj.Model(formula, columns)
+    prepared = time.perf_counter()
+    model.estimate_many(ys)
+    first_call = time.perf_counter() - prepared
+    seconds, estimate = best_time(partial(model.estimate_many, ys))
+    assert estimate.converged.all()
+    on_device, total = jax.device_put(ys), jax.jit(lambda values: values.sum())
+    ours = seconds / replicates * 1e6
+    row: dict[str, object] = {"workload": name, "nestedjax": ours}
+    row["read_once"] = best_time(lambda: total(on_device).block_until_ready())[0] / replicates * 1e6
+    times = []
+    for peer in (peers.lme_python, peers.glmm):
+        refit, convert = peer(formula, columns)
+        responses = [convert(y) for y in ys[:PEER_FITS]]
+        theirs, logliks = best_time(lambda refit=refit, responses=responses: [refit(y) for y in responses])
+        assert np.all(estimate.loglik[:PEER_FITS] >= np.array(logliks) - 1e-4), f"below {peer.__name__}"
+        times.append(theirs / PEER_FITS * 1e6)
+        row[peer.__name__] = times[-1]
+    return row | {
+        "ratio": min(times) / ours,
+        "prepare_seconds": prepared - start,
+        "compile_seconds": first_call - seconds,
+    }
+
+
+def main() -> None:
+    """Print a line of JSON for each workload."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("workloads", nargs="*", default=[*FORMULAS, "sleepstudy"])
+    parser.add_argument("--replicates", type=int, default=32768)
+    parser.add_argument("--all-cores", action="store_true")
+    arguments = parser.parse_args()
+    if not arguments.all_cores:
+        pin_to_one_core()
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    for name in arguments.workloads:
+        row = measure(name, arguments.replicates)
+        print(
+            json.dumps({key: float(f"{v:.3g}") if isinstance(v, float) else v for key, v in row.items()}),
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
