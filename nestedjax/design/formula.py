@@ -51,7 +51,8 @@ def _parse(formula: str) -> Formula:
         responses, many = left.arguments, True
     elif isinstance(left, Chain) and left.rest[0][0] == "+":
         raise InputError(
-            f"The response '{left}' is unclear. Write I({left}) for a sum, or cbind(y1, y2) for several responses."
+            f"The response '{left}' is unclear. Write I({left}) for a sum, or cbind(y1, y2) for several "
+            "responses."
         )
     total = _expand(right)
     if len(total.bars) > MAX_RANDOM_TERMS:
@@ -87,7 +88,8 @@ class _Sum:
 
 def _too_many_terms() -> InputError:
     return InputError(
-        f"The formula expands past the limit of {MAX_TERMS:,} terms. Keep to low interactions, as in (a + b + c)^2."
+        f"The formula expands past the limit of {MAX_TERMS:,} terms. "
+        "Keep to low interactions, as in (a + b + c)^2."
     )
 
 
@@ -209,7 +211,8 @@ def _expand_bar(chain: Chain) -> _Sum:
     effects = _expand(chain.first)
     if others or effects.bars or effects.offsets:
         raise InputError(
-            f"In the formula, ({chain}) must hold effects, one bar and a grouping. Nesting is written (1 | a/b)."
+            f"In the formula, ({chain}) must hold effects, one bar and a grouping. "
+            "Nesting is written (1 | a/b)."
         )
     if not effects.ordered():
         raise InputError(f"In the formula, ({chain}) has no effect in it. Write (1 | {grouping}).")

@@ -293,7 +293,8 @@ def _positive_weights(node: Node, scope: Scope) -> np.ndarray:
         row = int((weights <= 0).argmax())
         raise InputError(
             f"{quoted(label(node).strip('`'))} has a {'negative' if weights[row] else 'zero'} weight "
-            f"({weights[row]:g}) in {scope.place(row)}. Weights must be positive: correct it, or remove the row."
+            f"({weights[row]:g}) in {scope.place(row)}. "
+            "Weights must be positive: correct it, or remove the row."
         )
     return weights.copy()
 

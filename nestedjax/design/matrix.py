@@ -52,8 +52,8 @@ class MatrixPlan:
         if (codes < 0).any():
             row = int(codes.argmin())
             raise InputError(
-                f"'{label(node)}' is {quoted(factor.levels[factor.codes[row]])} in {scope.place(row)}, a level "
-                f"that the fitted data do not have. Use one of {listing(self.levels[node])}."
+                f"'{label(node)}' is {quoted(factor.levels[factor.codes[row]])} in {scope.place(row)}, a "
+                f"level that the fitted data do not have. Use one of {listing(self.levels[node])}."
             )
         return Factor(codes, self.levels[node])
 
@@ -115,7 +115,8 @@ def _fixed_factor(node: Node, factor: Factor) -> Factor:
     if len(factor.levels) < 2:
         raise InputError(
             f"The factor '{label(node)}' has only the level {listing(factor.levels)} in the "
-            f"{counted(len(factor), 'row')} used, so it has no effect to estimate. Remove it from the formula."
+            f"{counted(len(factor), 'row')} used, so it has no effect to estimate. "
+            "Remove it from the formula."
         )
     return factor.sorted(natural=False)
 

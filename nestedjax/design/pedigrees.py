@@ -46,8 +46,8 @@ def additive_relationships(table: Table, columns: Sequence[str] | None) -> tuple
     except graphlib.CycleError as error:
         loop = error.args[1]
         raise InputError(
-            f"The pedigree has a loop: {quoted(loop[0])} is its own ancestor, from parent to offspring through "
-            f"{listing(loop, 20)}. Correct the parents of one of them."
+            f"The pedigree has a loop: {quoted(loop[0])} is its own ancestor, from parent to offspring "
+            f"through {listing(loop, 20)}. Correct the parents of one of them."
         ) from None
     position = {animal: at for at, animal in enumerate(ancestors_first)}
     matrix = np.eye(size)
@@ -105,6 +105,7 @@ def _parents(table: Table, columns: Sequence[str]) -> _Parents:
         known = tuple(parent for parent in (identify(parent, row) for parent in pair) if parent is not None)
         if parents.setdefault(animal, known) != known:
             raise InputError(
-                f"The pedigree lists {quoted(animal)} again in {table.place(row)}, with other parents. Keep one."
+                f"The pedigree lists {quoted(animal)} again in {table.place(row)}, with other parents. "
+                "Keep one."
             )
     return parents | {parent: () for known in parents.values() for parent in known if parent not in listed}

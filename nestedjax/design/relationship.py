@@ -81,7 +81,7 @@ def restricted_interaction(
     blocks = [np.eye(size) - (name in fixed_names) / size for name, size in zip(names, sizes, strict=True)]
     cells = np.indices(sizes).reshape(len(sizes), -1)
     labels = CellLabels([Factor(codes, each) for codes, each in zip(cells, levels, strict=True)])
-    return _labelled(list(labels), functools.reduce(np.kron, blocks))
+    return _labelled(list(labels), functools.reduce(np.kron, blocks) + 0.0)  # no negative zeros
 
 
 def _labelled(labels: list[str], matrix: np.ndarray) -> pd.DataFrame:
@@ -147,8 +147,8 @@ def _from_table(table: Table, what: str) -> tuple[Sequence[str], np.ndarray]:
     size, first = table.n_rows, len(table.names) - table.n_rows
     if first not in (0, 1) or size == 0:
         raise InputError(
-            f"{what} has {counted(size, 'row')} and {counted(len(table.names), 'column')}. It must be a square "
-            "matrix with the levels as its header, or a pedigree with the columns id, sire and dam."
+            f"{what} has {counted(size, 'row')} and {counted(len(table.names), 'column')}. It must be a "
+            "square matrix with the levels as its header, or a pedigree with the columns id, sire and dam."
         )
     columns = _labels(list(table.names[first:]), what)
     rows = _row_labels(table.labels(0), what) if first else columns
@@ -161,8 +161,8 @@ def _column_order(rows: Sequence[str], columns: Sequence[str], what: str) -> lis
     order = positions_among(rows, columns)
     if len(set(order)) < len(order) or order.min(initial=0) < 0:
         raise InputError(
-            f"{what} has the row {quoted(rows[int(order.argmin())])}, but no column of that name. Its columns "
-            f"are {listing(columns)}. Label rows and columns alike."
+            f"{what} has the row {quoted(rows[int(order.argmin())])}, but no column of that name. Its "
+            f"columns are {listing(columns)}. Label rows and columns alike."
         )
     return order.tolist()
 
@@ -207,8 +207,8 @@ def _checked(labels: Sequence[str], values: Any, what: str) -> np.ndarray:
     except np.linalg.LinAlgError:
         lowest = np.linalg.eigvalsh(matrix)[0]
         raise InputError(
-            f"{what} is not positive semi-definite: it has the eigenvalue {lowest:.3g}. Check its entries; if "
-            f"they were rounded, keep more digits or add {-1.1 * lowest:.2g} to the diagonal."
+            f"{what} is not positive semi-definite: it has the eigenvalue {lowest:.3g}. Check its entries; "
+            f"if they were rounded, keep more digits or add {-1.1 * lowest:.2g} to the diagonal."
         ) from None
     return matrix
 
@@ -219,8 +219,8 @@ def _in_order(
     found = positions_among(levels, labels)
     if absent := [levels[at] for at in np.flatnonzero(found < 0).tolist()]:
         raise InputError(
-            f"{what} lacks {counted(len(absent), 'level')} of the data: {listing(absent, 5)}. Its own labels are "
-            f"{listing(labels, 5)}. Add the levels, or spell the labels alike."
+            f"{what} lacks {counted(len(absent), 'level')} of the data: {listing(absent, 5)}. Its own labels "
+            f"are {listing(labels, 5)}. Add the levels, or spell the labels alike."
         )
     if len(np.unique(found)) < len(found):
         twins = [levels[at] for at in np.flatnonzero(found == np.bincount(found).argmax()).tolist()]

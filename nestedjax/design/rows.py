@@ -66,8 +66,9 @@ def label_notes(scope: Scope) -> list[str]:
                 pairs = zip(factor.levels, map(last.__getitem__, folded), strict=True)
                 one, other = next(pair for pair in pairs if pair[0] != pair[1])
                 notes.append(
-                    f"{quoted(name)} has labels that differ only in case or spacing, such as {quoted(one)} and "
-                    f"{quoted(other)}. They were taken as different levels; if they are one, spell them alike."
+                    f"{quoted(name)} has labels that differ only in case or spacing, such as {quoted(one)} "
+                    f"and {quoted(other)}. They were taken as different levels; if they are one, spell them "
+                    "alike."
                 )
     return notes
 
@@ -83,8 +84,8 @@ def reused_label_notes(bars: Sequence[Bar], scope: Scope) -> list[str]:
         for outer, inner in ((first, second), (second, first)):
             if _may_be_nested(scope.labels(outer), scope.labels(inner)):
                 notes.append(
-                    f"Labels of {quoted(inner.name)} repeat across levels of {quoted(outer.name)}, so the two "
-                    f"were taken as crossed: {listing(scope.labels(inner).levels[:1])} is the same "
+                    f"Labels of {quoted(inner.name)} repeat across levels of {quoted(outer.name)}, so the "
+                    f"two were taken as crossed: {listing(scope.labels(inner).levels[:1])} is the same "
                     f"{inner.name} in every {outer.name}. If each {outer.name} has its own, write "
                     f"(1 | {outer}/{inner})."
                 )

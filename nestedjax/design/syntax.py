@@ -107,7 +107,8 @@ def parse_sides(formula: str) -> tuple[Node | None, Node]:
         raise InputError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
     if len(formula) > MAX_FORMULA_LENGTH:
         raise InputError(
-            f"The formula has {len(formula):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. Shorten it."
+            f"The formula has {len(formula):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. "
+            "Shorten it."
         )
     # Formulas pasted from a paper hold typeset signs.
     parser = _Parser(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[∼˜−–∗∣]", _plain_sign, formula))

@@ -203,7 +203,7 @@ def _settings(call: Call) -> dict[str, Any]:
     return dict(list(bound.arguments.items())[2:])
 
 
-def _factor(factor: Factor, state: State, *, ref: str | None = None) -> Factor:
+def _factor(factor: Factor, state: State, ref: str | None = None) -> Factor:
     if ref is None or state:  # New rows are matched to the fitted levels by label.
         return factor
     state["ref"] = ref

@@ -15,11 +15,12 @@ _VERDOOREN = "Verdooren (1988), Statistical Inference on Variance Components"
 _EXAMPLES = {
     "dialyzers": (
         "y ~ x + (1 | dialyzer)",
-        "Vonesh and Carter (1987), as given by Ülgen (2005), Estimation in the Simple Linear Regression Model "
+        "Vonesh and Carter (1987), as given by Ülgen (2005), Estimation in the Simple Linear Regression "
+        "Model "
         "with One-Fold Nested Error, Table 5.1",
     ),
     "bulls": ("y ~ 1 + (1 | bull)", f"Snedecor and Cochran (1967), as given by {_VERDOOREN}"),
-    "milk": ("y ~ 1 + (1 | sire/dam)", f"{_VERDOOREN}, Table 7.3.1"),
+    "milk": ("y ~ 1 + (1 | sire/dam)", f"Gill (1981), as given by {_VERDOOREN}, Table 7.3.1"),
     "three_stage": ("y ~ 1 + (1 | a/b)", f"{_VERDOOREN} (fictitious data)"),
     "varieties": ("y ~ variety + (1 | place)", f"{_VERDOOREN}, section 9.2"),
 }
@@ -37,9 +38,9 @@ def example(name: str) -> pd.DataFrame:
 
     | Name | Data | From |
     |---|---|---|
-    | `dialyzers` | Ultrafiltration of 17 dialyzers at 4 pressures | Vonesh and Carter (1987), in Ülgen (2005) |
+    | `dialyzers` | Filtration of 17 dialyzers at 4 pressures | Vonesh and Carter (1987), in Ülgen (2005) |
     | `bulls` | Conception rates of 6 bulls, unbalanced | Snedecor and Cochran (1967), in Verdooren (1988) |
-    | `milk` | Milk yield of daughters of dams within sires | Verdooren (1988) |
+    | `milk` | Milk yield of daughters of dams within sires | Gill (1981), in Verdooren (1988) |
     | `three_stage` | A fictitious unbalanced three-stage design | Verdooren (1988) |
     | `varieties` | Two varieties at three places, with an empty cell | Verdooren (1988) |
     """

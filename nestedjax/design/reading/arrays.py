@@ -106,9 +106,8 @@ def _not_a_column(name: str) -> InputError:
 
 def _from_objects(name: str, values: list[Any], style: Style) -> Column:
     kinds = set(map(type, values))
-    if kinds in ({bool}, {int}, {float}) and (array := np.array(values)).dtype != object:
-        if kinds != {int} or array.dtype.kind != "f":  # Integers past int64 must not round.
-            return NumberColumn(array, style.options.missing)
+    if kinds in ({bool}, {float}) or (kinds == {int} and max(map(abs, values)) < 2**63):
+        return NumberColumn(np.array(values), style.options.missing)
     if kinds != {str}:
         values = [_cell(name, value) for value in values]
     return TextColumn.of(values, style)
@@ -127,6 +126,8 @@ def _cell(name: str, value: Any) -> str | int | float:
         return value
     if isinstance(value, numbers.Real | decimal.Decimal):
         return "" if value != value else float(value)
+    if isinstance(value, complex):
+        raise InputError(f"{quoted(name)} holds complex numbers. Give their real part or their modulus.")
     if isinstance(value, Iterable) and not isinstance(value, tuple):
         raise _not_a_column(name)
     return str(value)

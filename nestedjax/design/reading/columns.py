@@ -187,7 +187,10 @@ class TextColumn:
                     f"decimal mark, use {setting('decimal', mark)}."
                 )
         if kind == "variable" and (padded := next(filter(_PADDED.fullmatch, self._written), None)):
-            yield f"was taken as numbers, though {quoted(padded)} looks like a label. If so, write factor({name})."
+            yield (
+                f"was taken as numbers, though {quoted(padded)} looks like a label. "
+                f"If so, write factor({name})."
+            )
 
     def _label_notes(self, kind: str, name: Name) -> Iterator[str]:
         if not self.style.typed and (kept := MISSING.intersection(self._texts) - self._missing):
@@ -195,9 +198,15 @@ class TextColumn:
         if kind != "variable" or self.declared:
             return
         if not self._parsed[1].any():
-            yield f"holds numbers stored as text, and was taken as a factor. For a slope, write as.numeric({name})."
+            yield (
+                "holds numbers stored as text, and was taken as a factor. "
+                f"For a slope, write as.numeric({name})."
+            )
         elif all(map(_DATE.match, self.labels().levels)):
-            yield "holds dates, and was taken as a factor. For a trend, use numbers, such as days since the start."
+            yield (
+                "holds dates, and was taken as a factor. "
+                "For a trend, use numbers, such as days since the start."
+            )
 
     @cached_property
     def _written(self) -> list[str]:
@@ -205,7 +214,7 @@ class TextColumn:
 
     @cached_property
     def _decimal(self) -> str | None:
-        return self.style.decimal_of(self._written)
+        return self.style.decimal_of(self._written, self._texts)
 
     @cached_property
     def _parsed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -256,12 +265,12 @@ class TextColumn:
             )
             if parse_number(cell, "," if self._decimal != "," else ".") is not None:
                 problem = (
-                    f"does not have the decimal mark '{self._decimal}'. Write the column's numbers alike, and "
-                    f"name their mark with {setting('decimal', self._decimal or '.')}."
+                    f"does not have the decimal mark '{self._decimal}'. Write the column's numbers alike, "
+                    f"and name their mark with {setting('decimal', self._decimal or '.')}."
                 )
             raise BadCell(row, cell, problem, may_be_factor=may_be_factor)
         if self._decimal is None:
-            code = next(code for code, text in enumerate(self._texts) if is_ambiguous(text))
+            code = self._texts.index(next(filter(is_ambiguous, self._written)))
             raise BadCell(
                 int((self.codes == code).argmax()),
                 self._texts[code],

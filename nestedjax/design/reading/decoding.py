@@ -78,7 +78,7 @@ def _from_code_page(content: bytes, shown: str) -> tuple[bytes, tuple[str, ...]]
             f"as with {setting('encoding', 'cp1252')}."
         )
     note = (
-        f"{shown} is not UTF-8 (line {odd}), and was read as Western European (cp1252). If labels look wrong, "
-        f"name the encoding, as with {setting('encoding', 'cp1250')}."
+        f"{shown} is not UTF-8 (line {odd}), and was read as Western European (cp1252). If labels look "
+        f"wrong, name the encoding, as with {setting('encoding', 'cp1250')}."
     )
     return _recode(content, "cp1252", shown), (note,)

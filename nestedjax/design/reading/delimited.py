@@ -24,16 +24,16 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "
 _USUAL_DECIMAL = {",": ".", ";": ","}
 
 
-def read_delimited(content: bytes, shown: str, options: ReadOptions) -> Table:
-    """Read a text table, whatever its encoding, delimiter and surroundings."""
-    content, notes = to_utf8(content, shown, options.encoding)
+def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOptions) -> Table:
+    """Read a text table, whatever its encoding, delimiter and surroundings. `path`, if given, holds `raw`."""
+    content, notes = to_utf8(raw, shown, options.encoding)
     head = _first_lines(content, grid.SAMPLE_ROWS + (options.header or 0))
     if re.match(r"""\s*(<[?!a-zA-Z][^,;\t\n]*>|[\[{]\s*[\[{"])""", head[0] + "".join(head[1:3])):
         raise InputError(f"{shown} looks like HTML, XML or JSON. Save the table as CSV or as a workbook.")
     declared = re.fullmatch(r'"?sep=(.)"?\n', head[0])  # Excel's own hint
     delimiter = _given_delimiter(options.delimiter or (declared[1] if declared else None))
     reader = _Reader(shown, delimiter or _sniff(head[(options.header or 1) - 1 :]), options, notes)
-    if len(content) > BULK_BYTES and (table := reader.bulk(content, head)):
+    if len(content) > BULK_BYTES and (table := reader.bulk(content, path if content is raw else None, head)):
         return table
     return reader.table(content.decode().split("\n"))
 
@@ -112,18 +112,18 @@ class _Reader:
         style = grid.style_of(body, self.options, _USUAL_DECIMAL.get(self.delimiter))
         return grid.grid_table(names, body, style, "line", notes, self._hint(header, names))
 
-    def bulk(self, content: bytes, head: list[str]) -> Table | None:
+    def bulk(self, content: bytes, path: str | None, head: list[str]) -> Table | None:
         """Read a large file quickly if all its lines are regular. Otherwise `table` must look at each."""
         try:
             header, names, sample, notes = self._parse(head)
             tail = _split(content[-20_000:].decode(errors="replace").split("\n")[1:], self.delimiter)
         except InputError:
             return None
-        if not sample or grid.trim_footer([*sample, *tail[-1:]], sum(map(bool, names)), "line")[1]:
+        if not sample or grid.trim_footer([*sample, *tail], sum(map(bool, names)), "line")[1]:
             return None
         style = grid.style_of(sample, self.options, _USUAL_DECIMAL.get(self.delimiter))
         start = sum(len(line.encode()) for line in head[: sample[0].line - 1])
-        table = read_bulk(content, start, self.delimiter, names, sample, style)
+        table = read_bulk(content, path, start, self.delimiter, names, sample, style)
         return table and dataclasses.replace(table, notes=tuple(notes), hint=self._hint(header, names))
 
     def _hint(self, header: Row, names: list[str]) -> str:
@@ -142,7 +142,7 @@ class _Reader:
         body = [row for row in body if not self._is_remark(row)]
         if self.delimiter == " " and names[0] == "#" and body and len(body[0].cells) < len(names):
             names = names[1:]
-        body, notes = grid.trim_footer(body, sum(map(bool, names)), "line")
+        body, notes = grid.trim(body, names, "line")
         if self._has_row_names(names, body, lines):
             names = ["", *names]
             notes.append(
@@ -214,7 +214,7 @@ class _Reader:
             else "Give it a cell for each column, with NA where a value is missing."
         )
         return InputError(
-            f"{self.shown} has {counted(len(row.cells), 'cell')} in line {row.line}, and {width} in its header: "
-            f"{quoted(self.delimiter.join(row.cells))}. {cure} If the delimiter is not {mark}, name it, as "
-            f"with {setting('delimiter', ';' if self.delimiter == ',' else ',')}."
+            f"{self.shown} has {counted(len(row.cells), 'cell')} in line {row.line}, and {width} in its "
+            f"header: {quoted(self.delimiter.join(row.cells))}. {cure} If the delimiter is not {mark}, name "
+            f"it, as with {setting('delimiter', ';' if self.delimiter == ',' else ',')}."
         )

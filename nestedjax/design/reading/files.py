@@ -26,9 +26,9 @@ _STATISTICAL_SUFFIXES = {".dta": "dta", ".sas7bdat": "sas7bdat", ".por": "por"}
 
 def read_file(source: Any, options: ReadOptions) -> Table:
     """Read a path, "-" or an open file. Its first bytes tell its format, for names often lie."""
-    content, name = _content(source)
+    stored, name = _content(source)
     shown = quoted(name, 200) if name else "The input"
-    content = _unpack(content, shown)
+    content = _unpack(stored, shown)
     if not content or content.isspace():
         raise InputError(f"{shown} is empty. It needs a line of column names, then the rows.")
     if content.startswith(_WORKBOOKS):
@@ -40,7 +40,8 @@ def read_file(source: Any, options: ReadOptions) -> Table:
     kinds = (kind for start, kind in _STATISTICAL.items() if content.startswith(start))
     if kind := next(kinds, _STATISTICAL_SUFFIXES.get(Path(name).suffix.lower())):
         return read_statistical(content, kind, shown, options)
-    return read_delimited(content, shown, options)
+    is_on_disk = content is stored and os.path.isfile(name)
+    return read_delimited(content, os.path.abspath(name) if is_on_disk else None, shown, options)
 
 
 def _content(source: Any) -> tuple[bytes, str]:

@@ -16,6 +16,7 @@ from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 
 SAMPLE_ROWS = 200  # enough to tell the header and the decimal mark
+_PROSE = re.compile(r"^\s*[*#]|: |\w \S+ \S+ \w")
 _SUMMARY = re.compile(r"(grand |overall )?(totals?|sum|summe|gesamt|mean|average|std\.? ?dev)\s*:?", re.I)
 
 
@@ -88,10 +89,31 @@ def column_names(header: Row) -> list[str]:
     return [names[0].removeprefix("# "), *names[1:]]
 
 
+def trim(body: Sequence[Row], names: Sequence[str], unit: str) -> tuple[Sequence[Row], list[str]]:
+    """Leave out a row of units under the header, and remarks and totals below the table, and say so."""
+    body, notes = trim_footer(body, sum(map(bool, names)), unit)
+    if len(body) > 2 and _holds_units(body[0], body[1:SAMPLE_ROWS]):
+        return body[1:], [f"Left out {unit} {body[0].line}, as the units of the columns.", *notes]
+    return body, notes
+
+
+def _holds_units(row: Row, below: Sequence[Row]) -> bool:
+    filled = {at: cell for at, cell in enumerate(row.cells) if is_filled(cell)}
+    if any(is_numeric(cell) or re.match(r"\W*[0-9]", cell) for cell in filled.values()):
+        return False
+    columns = {at: [other.cells[at] for other in below if at < len(other.cells)] for at in filled}
+    if any(filled[at] in cells for at, cells in columns.items()):  # A label, so this is a row of data.
+        return False
+    return any(
+        filled[at].strip() not in MISSING and 2 * sum(map(is_numeric, cells)) > len(cells)
+        for at, cells in columns.items()
+    )
+
+
 def trim_footer(body: Sequence[Row], n_named: int, unit: str) -> tuple[Sequence[Row], list[str]]:
-    """Leave out remarks and totals below the table, and say so."""
+    """Leave out only what stands below the table."""
     end = len(body)
-    while end > 1 and _is_footer(body[end - 1], body[: min(end - 1, SAMPLE_ROWS)], n_named):
+    while end > 1 and _is_footer(body, end - 1, n_named):
         end -= 1
     if end == len(body):
         return body, []
@@ -101,14 +123,17 @@ def trim_footer(body: Sequence[Row], n_named: int, unit: str) -> tuple[Sequence[
     return body[:end], [f"Left out {span} ({quoted(text)}), as a remark or a total below the table."]
 
 
-def _is_footer(row: Row, above: Sequence[Row], n_named: int) -> bool:
-    filled = [cell for cell in row.cells if is_filled(cell)]
-    if is_numeric(filled[0]):
+def _is_footer(body: Sequence[Row], at: int, n_named: int) -> bool:
+    row = body[at]
+    first, *others = (cell for cell in row.cells if is_filled(cell))
+    if is_numeric(first):
         return False
-    is_remark = len(filled) == 1 and n_named > 1
-    if not (is_remark or _SUMMARY.fullmatch(filled[0].strip())):
+    # A lone label may also be a row whose values are all missing.
+    is_set_off = len(row.cells) < n_named or row.line > body[at - 1].line + 1 or _PROSE.search(first)
+    if not (_SUMMARY.fullmatch(first.strip()) or (is_set_off and not others and n_named > 1)):
         return False
-    return not any(filled[0] in other.cells for other in above)  # Otherwise it is a label.
+    above = [*body[: min(at, SAMPLE_ROWS)], *body[max(at - SAMPLE_ROWS, 0) : at]]
+    return not any(first in other.cells for other in above)
 
 
 def style_of(body: Sequence[Row], options: ReadOptions, usual: str | None) -> Style:

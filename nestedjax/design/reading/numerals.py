@@ -23,11 +23,13 @@ _TO_PYTHON = {
     ".": str.maketrans("−", "-", "," + _SPACES),
     ",": str.maketrans("−,", "-.", "." + _SPACES),
 }
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－＋", "0123456789.-+")
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def parse_number(text: str, decimal: str) -> float | None:
     """Return the value of a cell, or None if it is no number with this decimal mark."""
+    text = text if text.isascii() else text.translate(_FULL_WIDTH)
     return float(text.translate(_TO_PYTHON[decimal])) if _GRAMMARS[decimal].fullmatch(text) else None
 
 
@@ -70,8 +72,13 @@ class Style:
     shown: Callable[[], str | None] = lambda: None
     typed: bool = False
 
-    def decimal_of(self, cells: Sequence[str]) -> str | None:
-        """Return a column's decimal mark, or None if nothing settles what 1,234 or 1.234 means in it."""
+    def decimal_of(self, cells: Sequence[str], beside: Sequence[str]) -> str | None:
+        """Return the decimal mark of cells, or None if nothing settles what 1,234 or 1.234 means in them.
+
+        Args:
+            cells: The cells of a column that are text.
+            beside: All its cells, those stored as numbers too.
+        """
         if self.options.decimal is not None:
             return self.options.decimal
         if marks := marks_shown(cells):
@@ -80,12 +87,12 @@ class Style:
         if len(candidates) != 1:
             return None if candidates else "."
         (mark,), shown = candidates, self.shown()
-        if mark == shown or (mark == self.usual == "." and shown is None):
+        if mark == shown:
             return mark
         if shown is not None:
             return shown if self.usual in (shown, None) else None
         # Beside 600, the cell 1,026 is more likely a thousand than a one.
-        has_hundreds = any(len(cell.lstrip("-")) == 3 and cell.lstrip("-").isdigit() for cell in cells)
+        has_hundreds = any(re.fullmatch("-?[0-9]{3}", cell) for cell in beside)
         if mark == (self.usual or "."):
             return None if has_hundreds else mark
         return self.usual if has_hundreds else None

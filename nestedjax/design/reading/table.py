@@ -66,8 +66,8 @@ class Table:
             )
         if len(positions) > 1:
             raise InputError(
-                f"{quoted(name)} fits {len(positions)} columns: {listing([self.names[i] for i in positions])}. "
-                "Give them different names."
+                f"{quoted(name)} fits {len(positions)} columns: "
+                f"{listing([self.names[i] for i in positions])}. Give them different names."
             )
         return positions[0]
 

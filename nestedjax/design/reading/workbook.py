@@ -44,13 +44,13 @@ def read_workbook(content: bytes, shown: str, options: ReadOptions) -> Table:
     header, body = sheet.rows[at], sheet.rows[at + 1 :]
     names = grid.column_names(header)
     _fill_merged(body, sheet.merged)
-    kept, footer_notes = grid.trim_footer(body, sum(map(bool, names)), "row")
+    kept, trimmed = grid.trim(body, names, "row")
     _require_no_overhang(names, body, shown)
     hint = grid.header_hint(header, "row")
     if len(book.sheet_names) > 1:
         other = next(name for name in book.sheet_names if name != sheet.name)
         hint += f" This is the sheet {quoted(sheet.name)}; choose another as with {setting('sheet', other)}."
-    return grid.grid_table(names, kept, grid.style_of(kept, options, "."), "row", notes + footer_notes, hint)
+    return grid.grid_table(names, kept, grid.style_of(kept, options, "."), "row", notes + trimmed, hint)
 
 
 def _named_sheet(names: list[str], wanted: str | int, shown: str) -> str:
@@ -122,6 +122,6 @@ def _require_no_overhang(names: list[str], body: list[Row], shown: str) -> None:
         numbers = [row for row in reaching if grid.is_numeric(row.cells[past])]
         if numbers and 2 * len(reaching) < len(body):
             raise InputError(
-                f"{shown} has a cell too many in row {numbers[0].line}, past the last named column, so the row "
-                "may be shifted. Remove the cell, or give its column a name."
+                f"{shown} has a cell too many in row {numbers[0].line}, past the last named column, so the "
+                "row may be shifted. Remove the cell, or give its column a name."
             )
