@@ -1,7 +1,331 @@
 """Tests and intervals of a fit."""
 
-from nestedjax.analysis.result import FitResult
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nestedjax.analysis import procedures, targets
+from nestedjax.analysis.inferring import Inferring
+from nestedjax.analysis.parameters import Estimate
+from nestedjax.analysis.sandwich import ClusterRobust, robust_spread
+from nestedjax.analysis.targets import Contrasts, Variance
+from nestedjax.analysis.term_contrasts import term_contrasts
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
+from nestedjax.inference.profile import ProfileCurve
+from nestedjax.report.table import Table
+
+_SUMMARY_LEVEL = 0.95
+_COVARIANCE_METHODS = {
+    "coef": ("model", "kenward-roger", "cr2"),
+    "variances": ("model", "observed", "robust"),
+}
 
 
-class InferenceMethods(FitResult):
+class Interval(NamedTuple):
+    """The ends of a confidence interval."""
+
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Test:
+    """The result of a test.
+
+    Attributes:
+        statistic: t for one contrast, F for a term or a list of contrasts, χ² for a likelihood ratio.
+        df: Its degrees of freedom; for F, the pair of the numerator's and the denominator's.
+        p: The p-value.
+        method: The method that was used.
+    """
+
+    statistic: float
+    df: Any
+    p: float
+    method: str
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A profile likelihood.
+
+    Attributes:
+        name: What was profiled.
+        of: `coef`, `variance`, `ratio` or `icc`.
+        method: The likelihood, `ml` or `reml`.
+        estimate: The value at its maximum.
+        values: Increasing values of the quantity.
+        deviance: At each, twice the fall of the log-likelihood from its maximum.
+    """
+
+    name: Any
+    of: str
+    method: str
+    estimate: float
+    values: np.ndarray
+    deviance: np.ndarray
+
+
+@dataclass(frozen=True)
+class DefaultInference:
+    """What a summary shows, as plain numbers. One that cannot be had is NaN."""
+
+    level: float
+    coef: dict[str, dict[str, float]]
+    variances: dict[str, tuple[float, float]]
+    icc: dict[str, dict[str, float]]
+    coef_method: str
+    variance_method: str
+
+
+class InferenceMethods(Inferring):
     """Tests and intervals of a fit."""
+
+    def interval(
+        self,
+        name: Any,
+        *,
+        of: str | None = None,
+        method: str | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> Interval:
+        """Return a confidence interval.
+
+        Args:
+            name: A coefficient, a variance, or a contrast such as `{"f[T.b]": 1, "f[T.c]": -1}`.
+            of: For a random term, `variance` (the default), its `ratio` to the residual variance, or `icc`,
+                its share of the sum of all variances. `coef` picks a coefficient that has a term's name.
+            method: For a coefficient, `satterthwaite` (the default), `kenward-roger`, `wald`, `profile`,
+                `bootstrap` or `cr2`. For a variance, `mls` (modified large-sample, the default), `profile`,
+                `wald`, `bootstrap` or `robust`. For either, an exact method such as `exact`.
+            level: The confidence level.
+            **options: The method's own, such as `replicates=` and `seed=`, or `cluster=`.
+        """
+        low, high = map(float, self._interval(name, of, method, level, options))
+        _require_numbers([low, high], f"interval for {quoted(name)}")
+        return Interval(low, high)
+
+    def _interval(self, name: Any, of: str | None, method: str | None, level: float, options: Any) -> Any:
+        design, target = self._design, targets.resolve(self._design, name, of)
+        if method == "cr2" and isinstance(target, Contrasts) and len(target.matrix) == 1:
+            statistics = self._cluster_robust(options).t_statistics(target.matrix[0])
+            return t_interval(*statistics, targets.checked_level(level))
+        if method == "robust" and isinstance(target, Variance):
+            conclude = procedures.modified_interval(design, target, targets.checked_level(level))
+            return conclude(self._curvature("mls")._replace(expected=self._robust_spread(True, options)))
+        with jax.enable_x64(True):
+            procedure = procedures.bind_interval(
+                design,
+                name,
+                of=of,
+                method=method,
+                level=level,
+                compact=True,
+                estimator=self._estimator,
+                **options,
+            )
+        return self._run(procedure)
+
+    def test(
+        self, name: Any, *, of: str | None = None, method: str | None = None, null: Any = 0.0, **options: Any
+    ) -> Test:
+        """Test a hypothesis.
+
+        Args:
+            name: A coefficient or a contrast, for a t test; a fixed term (type III) or a list of
+                coefficients or contrasts, for an F test; or a variance.
+            of: `coef` or `variance`, where a name could be either.
+            method: For coefficients, `satterthwaite` (the default), `kenward-roger`, `wald`,
+                `likelihood-ratio`, `cr2` or an exact method. For a variance, `exact` (the default where it
+                applies), another exact method, or `likelihood-ratio`.
+            null: The value under the null hypothesis. For a random term it is the ratio.
+            **options: The method's own.
+        """
+        design, target = self._design, procedures.tested(self._design, name, of)
+        if method == "cr2" and isinstance(target, Contrasts):
+            outcome = self._cluster_robust(options).test(
+                target, targets.checked_null(null, len(target.matrix))
+            )
+        else:
+            with jax.enable_x64(True):
+                method = procedures.default_test(design, target, null, True) if method is None else method
+                procedure = procedures.bind_test(
+                    design,
+                    name,
+                    of=of,
+                    method=method,
+                    null=null,
+                    compact=True,
+                    estimator=self._estimator,
+                    **options,
+                )
+            outcome = self._run(procedure)
+        statistic, p, df = float(outcome.statistic), float(outcome.p), np.asarray(outcome.df, float).tolist()
+        _require_numbers([statistic, p], f"test of {quoted(name)}")
+        return Test(statistic, tuple(df) if isinstance(df, list) else df, p, str(method))
+
+    def term_tests(self, type: int = 3, *, method: str = "satterthwaite", **options: Any) -> Table:
+        """Test each fixed term by F.
+
+        Args:
+            type: 3 tests a term averaged over the levels of the other factors, at covariates of zero.
+                2 tests it after all terms but those that contain it.
+            method: `satterthwaite`, `kenward-roger`, `wald`, `cr2`, or an exact method for coefficients.
+            **options: The method's own.
+        """
+        if type not in (2, 3):
+            raise InputError(f"type must be 2 or 3. It is {type!r}.")
+        rows, notes = [], []
+        for term in self._design.frame.fixed_terms:
+            if term == "Intercept":
+                continue
+            contrasts = term_contrasts(self._design, term, type)
+            if len(contrasts):
+                test = self.test(contrasts, method=method, **options)
+                rows.append([term, int(test.df[0]), test.df[1], test.statistic, test.p])
+            else:
+                notes.append(f"{quoted(term)} adds nothing to the other terms, so it has no test.")
+        title = f"Type {'I' * int(type)} tests of the fixed terms ({method})"
+        return Table(["term", "df", "denominator df", "F", "p"], rows, title, notes, {"p": "p"})
+
+    def profile(self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41) -> Profile:
+        """Return the profile likelihood of a quantity, across its profile interval at `level`."""
+        points, target = targets.checked_whole("points", points, 2), targets.resolve(self._design, name, of)
+        low, high = self.interval(name, of=of, method="profile", level=level)
+        reml = procedures.profiles_reml(self._estimator, target)
+        best = self._maximum(reml)
+        if isinstance(target, Contrasts):
+            of, estimate = "coef", float(target.matrix[0] @ best._solution.coef)
+            values = np.linspace(low, high, points)
+        else:
+            of, estimate = target.of, float(targets.quantity(self._design, target).at(best._solution.working))
+            if high == (1 if of == "icc" else math.inf) or (name == "residual" and low == 0):
+                raise InputError(
+                    f"The profile of {quoted(name)} stays within level {level} all the way to a residual "
+                    "variance of zero, so it has no end to draw to. Give a lower level."
+                )
+            # Even in the standard deviation, and clear of a zero at which covariances have no meaning.
+            values = np.linspace(max(low, 1e-9 * high) ** 0.5, high**0.5, points) ** 2
+        held = values / (1 - values) if of == "icc" else values
+        deviance = best._run(ProfileCurve(targets.held(self._design, target, reml), held))
+        _require_numbers(deviance, f"profile of {quoted(name)}")
+        return Profile(name, of, best.method, estimate, values, deviance)
+
+    def bootstrap(self, replicates: int = procedures.REPLICATES, *, seed: int = 0) -> Estimate:
+        """Draw data sets from the fitted normal model, and refit each by the fit's own method.
+
+        Returns:
+            The estimates, as NumPy arrays with one row for each replicate.
+        """
+        count, seed = (
+            targets.checked_whole("replicates", replicates, 1),
+            targets.checked_whole("seed", seed, 0),
+        )
+        return Estimate.of(self._design, jax.tree.map(np.copy, self._replicates(count, seed)))
+
+    def vcov(self, of: str = "coef", *, method: str = "model", **options: Any) -> np.ndarray:
+        """Return the covariance matrix of the estimates.
+
+        Args:
+            of: `coef`, or `variances` for the variances and then the covariances of the random terms. The
+                latter is that of the ML estimates after ML, and otherwise that of the REML estimates.
+            method: `model`, which for variances inverts the expected information. For coefficients also
+                `kenward-roger`, or `cr2` (Bell and McCaffrey 2002). For variances also `observed`, or
+                `robust`, the sandwich that holds without normality.
+            **options: For `cr2` and `robust`, `cluster=`.
+        """
+        if not isinstance(of, str) or of not in _COVARIANCE_METHODS:
+            raise InputError(f"of={of!r} is unknown. Choose 'coef' or 'variances'.")
+        if method not in _COVARIANCE_METHODS[of]:
+            choices = ", ".join(_COVARIANCE_METHODS[of])
+            raise InputError(f"of='{of}' has no method {method!r}. Choose one of: {choices}.")
+        if method not in procedures.ROW_METHODS:
+            procedures.require_options(method, options)
+        if of == "variances":
+            if method == "robust":
+                own = self._robust_spread(not procedures.maximises(self._estimator, False), options)
+            else:
+                curvature = self._curvature("likelihood")
+                own = curvature.expected if method == "model" else curvature.observed
+            to_user = self._design.to_user
+        elif method == "model":
+            return self.coef_covariance.copy()
+        else:
+            own = (
+                self._cluster_robust(options).covariance
+                if method == "cr2"
+                else self._curvature(method).adjusted
+            )
+            to_user = self._design.compressed.basis
+        _require_numbers(own, "covariance")
+        return to_user @ own @ to_user.T
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion of an ML or REML fit, counting coefficients and variances as lme4 does."""
+        return self._criteria[0] if self.method in ("ml", "reml") else None
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion of an ML or REML fit, with the number of rows as the sample size."""
+        return self._criteria[1] if self.method in ("ml", "reml") else None
+
+    def _cluster_robust(self, options: dict[str, Any]) -> ClusterRobust:
+        procedures.require_options("cr2", options, "cluster")
+        if not procedures.is_gls(self._estimator):
+            raise InputError(
+                f"Method 'cr2' is for generalised least squares, and a '{self.method}' fit is not. Fit by 'reml'."
+            )
+        if options.get("cluster") is not None:
+            return ClusterRobust.of(self._design, self._y, self._solution, options["cluster"])
+        if "cr2" not in self._remembered:
+            self._remembered["cr2"] = ClusterRobust.of(self._design, self._y, self._solution, None)
+        return self._remembered["cr2"]
+
+    def _robust_spread(self, reml: bool, options: dict[str, Any]) -> np.ndarray:
+        procedures.require_options("robust", options, "cluster")
+        best = self._maximum(reml)
+        bread = best._curvature("likelihood").expected
+        return robust_spread(self._design, self._y, best._solution, bread, reml, options.get("cluster"))
+
+    @cached_property
+    def _default_inference(self) -> DefaultInference:
+        """The tests and intervals of the summary."""
+        design, names = self._design, self._design.variance_names
+        with np.errstate(invalid="ignore", divide="ignore"):
+            estimate, se, df = t_statistics(self._uncertainty("satterthwaite"), np.eye(len(self.coef)))
+            (t, _, p), (low, high) = t_outcome(estimate, se, df), t_interval(estimate, se, df, _SUMMARY_LEVEL)
+        rows = np.column_stack([df, t, p, low, high]).tolist()
+        coef = {
+            name: dict(zip(("df", "t", "p", "low", "high"), row, strict=True))
+            for name, row in zip(self.coef, rows, strict=True)
+        }
+
+        def ends(name: str, of: str) -> tuple[float, float]:
+            low, high = self._interval(name, of, None, _SUMMARY_LEVEL, {})
+            return float(low), float(high)
+
+        icc = {}
+        for name in names[:-1] if targets.has_icc(design) else ():
+            share = targets.quantity(design, Variance(name, "icc")).at(self._solution.working)
+            icc[name] = dict(
+                zip(("estimate", "low", "high"), (float(share), *ends(name, "icc")), strict=True)
+            )
+        variances = {name: ends(name, "variance") for name in names}
+        method = procedures.default_interval(design, Variance("residual", "variance"))
+        return DefaultInference(_SUMMARY_LEVEL, coef, variances, icc, "satterthwaite", method)
+
+
+def _require_numbers(values: Any, what: str) -> None:
+    if np.isnan(values).any():
+        raise InputError(
+            f"The {what} cannot be computed by this method: the data hold too little information about "
+            "the variances, or a refit did not converge. Try another method, or simplify the random terms."
+        )

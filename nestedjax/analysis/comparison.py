@@ -1,0 +1,168 @@
+"""Likelihood-ratio tests between fits, with AIC and BIC."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from nestedjax.analysis import procedures, targets
+from nestedjax.analysis.batch import solve_many
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.hypotheses import InferenceMethods
+from nestedjax.analysis.inferring import Inferring
+from nestedjax.design.design import Design
+from nestedjax.design.terms import Term
+from nestedjax.errors import InputError
+from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.inference.bootstrap import LEAST_CONVERGED
+from nestedjax.likelihood.draws import draw_rows
+from nestedjax.report.table import Table
+
+_METHODS = ("chi2", "bootstrap")
+_PIECE_FLOATS = 2**23
+# Deviances this close are equal but for the solver's tolerance.
+_TIE = 1e-6
+
+_draw_many = quick_jit(jax.vmap(draw_rows, in_axes=(None, 0, None, None)))
+
+
+def compare(*fits: InferenceMethods, method: str = "chi2", **options: Any) -> Table:
+    """Compare fits of one response by AIC, BIC and likelihood-ratio tests.
+
+    The fits are sorted by their number of parameters, and each is tested against the one before, if that
+    is a special case of it. REML fits with the same fixed effects are compared as they are. All others
+    are refitted by ML first, and a note under the table says so.
+
+    Args:
+        *fits: Two or more fits of the same rows.
+        method: `chi2`, which allows for one variance on its boundary (Stram and Lee 1994); or `bootstrap`,
+            which simulates the statistic from the smaller model.
+        **options: For the bootstrap, `replicates=` and `seed=`.
+    """
+    if len(fits) < 2 or not all(isinstance(fit, InferenceMethods) for fit in fits):
+        raise InputError("compare() takes two or more results of fit(), as in compare(small, large).")
+    if method not in _METHODS:
+        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(_METHODS)}.")
+    procedures.require_options(method, options, *(("replicates", "seed") if method == "bootstrap" else ()))
+    count = targets.checked_whole("replicates", options.get("replicates", procedures.REPLICATES), 20)
+    seed = targets.checked_whole("seed", options.get("seed", 0), 0)
+    _require_same_response(fits)
+    reml = all(fit.method == "reml" and _same_fixed(fit._design, fits[0]._design) for fit in fits)
+    ordered = sorted((fit._maximum(reml) for fit in fits), key=lambda fit: fit._n_parameters)
+    notes, rows = [], []
+    if not reml and any(fit.method != "ml" for fit in fits):
+        notes.append(
+            "Refitted by ML: only REML fits with the same fixed effects can be compared as they are."
+        )
+    for number, large in enumerate(ordered):
+        if not large.converged:
+            raise InputError(f"The fit of '{large.formula}' did not converge. Simplify its random terms.")
+        test: list[Any] = [None] * 3
+        if number and _is_special_case(ordered[number - 1], large):
+            small = ordered[number - 1]
+            statistic, df = (
+                max(2 * (large.loglik - small.loglik), 0),
+                large._n_parameters - small._n_parameters,
+            )
+            added = len(large.variances) - len(small.variances)
+            if method == "bootstrap":
+                p = _bootstrap_p(small, large, statistic, reml, count, seed)
+            else:
+                p = _chi2_p(statistic, df, on_bound=added > 0)
+                notes += [_boundary_note(number + 1, df, added)] if added else []
+            test = [statistic, df, p]
+        elif number:
+            notes.append(
+                f"Model {number} is not nested in model {number + 1}, so compare them by AIC or BIC."
+            )
+        rows.append([large.formula, large._n_parameters, large.loglik, *large._criteria, *test])
+    if method == "bootstrap":
+        notes.append(f"Each p is from {count:,} data sets drawn from the smaller model.")
+    columns = ["model", "parameters", "loglik", "AIC", "BIC", "statistic", "df", "p"]
+    formats = dict.fromkeys(columns[2:6], ".2f") | {"p": "p"}
+    return Table(columns, rows, f"Likelihood-ratio tests ({'REML' if reml else 'ML'})", notes, formats)
+
+
+def _chi2_p(statistic: float, df: int, on_bound: bool) -> float:
+    if statistic < _TIE:
+        return 1.0
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0
+    return float((special.chdtrc(df, statistic) + fewer) / 2 if on_bound else special.chdtrc(df, statistic))
+
+
+def _boundary_note(number: int, df: int, added: int) -> str:
+    law = f"p is from an equal mixture of chi-square laws on {df - 1} and {df} df"
+    if added == 1:
+        return f"Model {number} adds a variance, whose null value is on its boundary, so {law}."
+    return f"Model {number} adds {added} variances, so {law}, which errs on the large side."
+
+
+def _bootstrap_p(
+    small: Inferring, large: Inferring, statistic: float, reml: bool, count: int, seed: int
+) -> float:
+    """Draw rows, since the two models have different sufficient statistics."""
+    size, truth, pieces = min(count, max(_PIECE_FLOATS // small.n_obs, 1)), small._solution, []
+    with jax.enable_x64(True):
+        for keys in jax.random.split(jax.random.key(seed), (-(-count // size), size)):
+            ys = np.asarray(_draw_many(small._design.problem(), keys, truth.coef, truth.working))
+            null, full = (solve_many(fit._design, MaximumLikelihood(reml), ys) for fit in (small, large))
+            pieces.append(np.where(null.converged & full.converged, 2 * (full.loglik - null.loglik), np.nan))
+    draws = np.concatenate(pieces)[:count]
+    usable = np.count_nonzero(~np.isnan(draws))
+    if usable < LEAST_CONVERGED * count:
+        raise InputError(f"Only {usable:,} of {count:,} bootstrap refits converged. Use method 'chi2'.")
+    return (1 + np.count_nonzero(draws >= statistic - _TIE)) / (1 + usable)
+
+
+def _require_same_response(fits: tuple[InferenceMethods, ...]) -> None:
+    first = fits[0]
+    for fit in fits[1:]:
+        if fit.n_obs != first.n_obs:
+            raise InputError(
+                f"'{first.formula}' was fitted to {first.n_obs:,} rows and '{fit.formula}' to {fit.n_obs:,}. "
+                "Drop the rows with a missing value in any column that is used, and fit again."
+            )
+        if not np.array_equal(fit._y, first._y):
+            raise InputError(
+                f"'{first.formula}' and '{fit.formula}' have different responses, or their rows are in a "
+                "different order. Fit both to the same column of the same data."
+            )
+
+
+def _same_fixed(first: Design, second: Design) -> bool:
+    """Tell whether two restricted likelihoods are comparable: X has one span, and one volume."""
+    volumes = [np.sum(np.log(np.abs(np.diag(design.compressed.basis)))) for design in (first, second)]
+    same_span = len(first.coef_names) == len(second.coef_names) and _mean_within(first, second)
+    return same_span and abs(volumes[0] - volumes[1]) < 1e-8
+
+
+def _is_special_case(small: Inferring, large: Inferring) -> bool:
+    inner, outer = small._design, large._design
+    errors = [(design.frame.weights, design.covariances.get("residual")) for design in (inner, outer)]
+    return (
+        small._n_parameters < large._n_parameters
+        and all(np.array_equal(*pair) for pair in zip(*errors, strict=True))
+        and _mean_within(inner, outer)
+        and all(any(_term_within(term, other) for other in outer.terms) for term in inner.terms)
+    )
+
+
+def _mean_within(inner: Design, outer: Design) -> bool:
+    x, wider = (
+        design.frame.x[:, design.compressed.kept] @ design.compressed.basis for design in (inner, outer)
+    )
+    first, second = (np.zeros(inner.n) if d.frame.offset is None else d.frame.offset for d in (inner, outer))
+    return _spans(wider, np.column_stack([x, first - second]))
+
+
+def _term_within(inner: Term, outer: Term) -> bool:
+    known = [None if term.known is None else term.known.matrix for term in (inner, outer)]
+    same_levels = inner.partition.count == outer.partition.count and inner.partition.refines(outer.partition)
+    return same_levels and np.array_equal(*known) and _spans(outer.columns().T, inner.columns().T)  # type: ignore[arg-type]
+
+
+def _spans(wider: np.ndarray, columns: np.ndarray) -> bool:
+    unit = np.linalg.qr(wider)[0]
+    left = columns - unit @ (unit.T @ columns)
+    return bool(np.all(np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(columns, axis=0)))

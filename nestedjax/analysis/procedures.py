@@ -1,0 +1,269 @@
+"""Tests and intervals by name, as pytrees that are called as `procedure(problem, response, solution)`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from nestedjax.analysis import targets
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.targets import Contrasts, Variance
+from nestedjax.design.design import Design
+from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.errors import InputError
+from nestedjax.estimators.base import Estimator
+from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
+from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
+from nestedjax.inference.large_sample import ModifiedInterval, WaldInterval
+from nestedjax.inference.profile import LikelihoodRatioTest, ProfileInterval
+from nestedjax.inference.uncertainty import Gauge, Local
+from nestedjax.likelihood.draws import live_coordinates
+from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.structures.base import pytree, static
+
+LOCAL_METHODS = ("satterthwaite", "kenward-roger", "wald")
+INTERVAL_METHODS = {
+    "coef": (*LOCAL_METHODS, "profile", "bootstrap", "cr2"),
+    "variance": ("mls", "profile", "wald", "bootstrap", "robust"),
+}
+TEST_METHODS = {"coef": (*LOCAL_METHODS, "likelihood-ratio", "cr2"), "variance": ("likelihood-ratio",)}
+# These read the rows, cluster by cluster, so only a fit has them.
+ROW_METHODS = ("cr2", "robust")
+REPLICATES = 2000
+
+_live_coordinates = quick_jit(live_coordinates)
+
+
+@pytree
+class Refitted:
+    """A procedure that stands on the ML or the REML estimate, whichever estimate it is handed."""
+
+    procedure: Any
+    reml: bool = static()
+
+    def __call__(self, problem: Problem, response: Response, solution: Solution) -> Any:
+        return self.procedure(problem, response, MaximumLikelihood(self.reml)(problem, response))
+
+
+def bind_interval(
+    design: Design,
+    name: Any,
+    *,
+    of: str | None = None,
+    method: str | None = None,
+    level: float = 0.95,
+    compact: bool = False,
+    estimator: Estimator | None = None,
+    **options: Any,
+) -> Any:
+    """Return the procedure that gives (low, high), for `design.problem(compact=compact)`.
+
+    `estimator` is the one whose solution it will be handed; None stands for REML. The other arguments
+    are those of `Fit.interval`.
+    """
+    target, confidence = targets.resolve(design, name, of), targets.checked_level(level)
+    estimator = MaximumLikelihood(True) if estimator is None else estimator
+    method = default_interval(design, target) if method is None else method
+    if isinstance(target, Contrasts) and len(target.matrix) > 1:
+        raise InputError(
+            f"{quoted(name)} stands for {len(target.matrix)} contrasts, and an interval is for one. Name a "
+            f"coefficient: {listing(design.coef_names)}."
+        )
+    if not _is_approximate(method, target, "interval"):
+        from nestedjax.analysis import exact
+
+        of = target.of if isinstance(target, Variance) else "coef"
+        about = _for_exact(design, name, target)
+        return exact.bind_interval(
+            design, about, of=of, method=method, level=level, compact=compact, **options
+        )
+    about = target.matrix if isinstance(target, Contrasts) else targets.quantity(design, target)
+    if method == "bootstrap":
+        require_options(method, options, "replicates", "seed")
+        replicates = targets.checked_whole("replicates", options.get("replicates", REPLICATES), 20)
+        return BootstrapInterval(
+            resampler(design, estimator, options.get("seed", 0), compact), about, confidence, replicates
+        )
+    require_options(method, options)
+    if method == "profile":
+        reml = profiles_reml(estimator, target)
+        threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(of == "icc")
+        return _on_maximum(
+            ProfileInterval(targets.held(design, target, reml), threshold, as_share), estimator, reml
+        )
+    if isinstance(target, Contrasts):
+        return local(ContrastInterval(target.matrix, confidence, method), estimator, method)
+    if method == "wald":
+        return local(WaldInterval(targets.quantity(design, target), confidence), estimator, "likelihood")
+    return local(modified_interval(design, target, confidence), estimator, "mls")
+
+
+def bind_test(
+    design: Design,
+    name: Any,
+    *,
+    of: str | None = None,
+    method: str | None = None,
+    null: Any = 0.0,
+    compact: bool = False,
+    estimator: Estimator | None = None,
+    **options: Any,
+) -> Any:
+    """Return the procedure that gives (statistic, df, p). The arguments are as for `bind_interval`."""
+    target = tested(design, name, of)
+    estimator = MaximumLikelihood(True) if estimator is None else estimator
+    method = default_test(design, target, null, compact) if method is None else method
+    if not _is_approximate(method, target, "test"):
+        from nestedjax.analysis import exact
+
+        about = _for_exact(design, name, target)
+        return exact.bind_test(design, about, method=method, null=null, compact=compact, **options)
+    require_options(method, options)
+    values = targets.checked_null(null, len(target.matrix) if isinstance(target, Contrasts) else 1)
+    if isinstance(target, Contrasts) and method in LOCAL_METHODS:
+        return local(ContrastTest(target.matrix, values, method, target.joint), estimator, method)
+    _require_one_parameter(design, target, values)
+    reml = profiles_reml(estimator, target)
+    return _on_maximum(
+        LikelihoodRatioTest(targets.held(design, target, reml), values.reshape(())), estimator, reml
+    )
+
+
+def tested(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
+    """Resolve the subject of a test. The null value of a random term is its ratio."""
+    if of == "icc":
+        raise InputError(
+            "The null of a random term is its ratio. Leave out of='icc', and give null= as a ratio."
+        )
+    target = targets.resolve(design, name, of)
+    return Variance(name, "ratio") if isinstance(target, Variance) and name != "residual" else target
+
+
+def default_interval(design: Design, target: Contrasts | Variance) -> str:
+    """Choose an interval. A known covariance has no mean squares to speak of, so it is profiled if cheap."""
+    if isinstance(target, Contrasts):
+        return "satterthwaite"
+    return "profile" if design.covariances and not design.problem(compact=True).grid.costly else "mls"
+
+
+def default_test(design: Design, target: Contrasts | Variance, null: Any, compact: bool) -> str:
+    """Choose a test: for a variance, the exact one where there is one."""
+    if isinstance(target, Contrasts):
+        return "satterthwaite"
+    from nestedjax.analysis import exact
+
+    try:
+        exact.bind_test(design, target.name, method="exact", null=null, compact=compact)
+    except InputError:
+        return "likelihood-ratio"
+    return "exact"
+
+
+def maximises(estimator: Estimator, reml: bool) -> bool:
+    """Tell whether an estimator gives the global maximum of this likelihood."""
+    return isinstance(estimator, MaximumLikelihood) and estimator.reml == reml
+
+
+def is_gls(estimator: Estimator) -> bool:
+    """Tell whether an estimator's coefficients are generalised least squares at its components."""
+    return type(estimator).covariance is Estimator.covariance
+
+
+def profiles_reml(estimator: Estimator, target: Contrasts | Variance) -> bool:
+    """Tell which likelihood to profile. The restricted one has no coefficients in it."""
+    return isinstance(target, Variance) and not maximises(estimator, reml=False)
+
+
+def local(conclude: Any, estimator: Estimator, method: str) -> Local | Refitted:
+    """Give a conclusion the curvature that a method calls for.
+
+    Wald's and Satterthwaite's methods keep the estimator's own coefficients and standard errors.
+    `likelihood` takes ML's curvature after ML and otherwise REML's. All else is defined for REML alone.
+    """
+    reml = not maximises(estimator, reml=False)
+    if method in ("wald", "satterthwaite"):
+        own = None if is_gls(estimator) else estimator
+        return Local(Gauge(np.bool_(reml), np.bool_(maximises(estimator, reml)), own), conclude)
+    reml = reml or method != "likelihood"
+    return _on_maximum(Local(Gauge(np.bool_(reml), np.True_), conclude), estimator, reml)
+
+
+def modified_interval(design: Design, target: Variance, level: np.ndarray) -> ModifiedInterval:
+    """Order the variances as the strata of an analysis of variance, from the residual outward."""
+    levels = [term.partition.count for term in design.terms for _ in term.source.names]
+    names = design.variance_names
+    # The other columns of its own grouping come after the target, and so play no part in its interval.
+    order = sorted(range(len(levels)), key=lambda k: (-levels[k], names[k] != target.name))
+    order = [len(levels), *order]
+    return ModifiedInterval(
+        targets.quantity(design, target), level, design.to_user[order], design.from_user[:, order]
+    )
+
+
+def resampler(design: Design, estimator: Estimator, seed: Any, compact: bool) -> Resampler:
+    """Prepare a parametric bootstrap."""
+    with jax.ensure_compile_time_eval():
+        live = np.asarray(_live_coordinates(design.problem(compact=compact)))
+    return Resampler(estimator, live, np.asarray(targets.checked_whole("seed", seed, 0), np.uint32))
+
+
+def require_options(method: str, options: Mapping[str, Any], *allowed: str) -> None:
+    """Refuse options that a method does not take."""
+    for option in options:
+        if option not in allowed:
+            takes = f"It takes {listing(allowed)}." if allowed else "Leave it out."
+            raise InputError(f"Method '{method}' has no option {quoted(option)}. {takes}")
+
+
+def _on_maximum(procedure: Any, estimator: Estimator, reml: bool) -> Any:
+    return procedure if maximises(estimator, reml) else Refitted(procedure, reml)
+
+
+def _is_approximate(method: Any, target: Contrasts | Variance, what: str) -> bool:
+    """Tell whether a method is one of this module's, or an exact one. Refuse any other."""
+    kind = "coef" if isinstance(target, Contrasts) else "variance"
+    own = (INTERVAL_METHODS if what == "interval" else TEST_METHODS)[kind]
+    if method in own:
+        if method in ROW_METHODS:
+            raise InputError(
+                f"Method '{method}' needs each cluster's residuals, which a model's pure functions and "
+                f"studies do not keep. Use it on a fit, or choose '{own[0]}'."
+            )
+        return True
+    from nestedjax.analysis import exact
+
+    others = (exact.INTERVAL_METHODS if what == "interval" else exact.TEST_METHODS)[kind]
+    if method not in tuple(others):
+        noun = "coefficient" if kind == "coef" else "variance"
+        raise InputError(
+            f"A {noun} has no {what} by the method {quoted(method)}.{suggestion(str(method), [*own, *others])} "
+            f"Choose one of: {', '.join([*own, *others])}."
+        )
+    return False
+
+
+def _for_exact(design: Design, name: Any, target: Contrasts | Variance) -> Any:
+    if isinstance(target, Variance):
+        return target.name
+    if target.joint:
+        return target.matrix
+    return name if isinstance(name, str) and name not in design.variance_names else target.matrix[0]
+
+
+def _require_one_parameter(design: Design, target: Contrasts | Variance, null: np.ndarray) -> None:
+    """Refuse a likelihood-ratio test whose null hypothesis is more than one value of one parameter."""
+    cure = "Fit the model without it, and test the two fits with compare()."
+    if isinstance(target, Contrasts):
+        if len(null) > 1:
+            raise InputError(
+                f"This likelihood-ratio test is of one contrast, and the hypothesis has {len(null)}. {cure}"
+            )
+    elif target.name == "residual" and null[0] <= 0:
+        raise InputError("The residual variance cannot be zero or less. Give null= a positive variance.")
+    elif null[0] < 0:
+        raise InputError(f"null is a ratio of variances, and cannot be negative. It is {null[0]:g}.")
+    elif null[0] == 0 and any(term.width > 1 and target.name in term.source.names for term in design.terms):
+        raise InputError(f"If the variance {quoted(target.name)} is zero, so are its covariances. {cure}")

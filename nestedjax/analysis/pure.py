@@ -1,0 +1,30 @@
+"""Tests and intervals as pure functions of a response, for `jit`, `vmap` and `grad`."""
+
+from typing import Any
+
+from jax import Array
+
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.methods import bind
+from nestedjax.analysis.procedures import bind_interval, bind_test
+from nestedjax.design.design import Design
+from nestedjax.estimators.base import Estimator
+from nestedjax.likelihood.problem import Problem
+
+
+@quick_jit
+def _run(problem: Problem, estimator: Estimator, procedure: Any, y: Array) -> Any:
+    response = problem.reduce(y)
+    return procedure(problem, response, estimator(problem, response))
+
+
+def interval(design: Design, y: Array, name: Any, *, estimator: str = "reml", **arguments: Any) -> Any:
+    """Return (low, high) from one response, or NaN where that fails. `arguments` go to `bind_interval`."""
+    bound = bind(design, estimator)
+    return _run(design.problem(), bound, bind_interval(design, name, estimator=bound, **arguments), y)
+
+
+def test(design: Design, y: Array, name: Any, *, estimator: str = "reml", **arguments: Any) -> Any:
+    """Return (statistic, df, p) from one response, or NaN where that fails. `arguments` go to `bind_test`."""
+    bound = bind(design, estimator)
+    return _run(design.problem(), bound, bind_test(design, name, estimator=bound, **arguments), y)

@@ -1,0 +1,186 @@
+"""What a test or an interval is about: from the user's name for it to arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from nestedjax.analysis.term_contrasts import term_contrasts
+from nestedjax.design.design import Design
+from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.errors import InputError
+from nestedjax.inference import profile
+from nestedjax.inference.large_sample import Quantity
+
+KINDS = ("coef", "variance", "ratio", "icc")
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """Linear functions of the coefficients.
+
+    Attributes:
+        matrix: (q, p) on the coefficients that are not aliased, with independent rows.
+        joint: Whether they are tested together, by F.
+    """
+
+    matrix: np.ndarray
+    joint: bool
+
+
+@dataclass(frozen=True)
+class Variance:
+    """A variance, or its ratio or intraclass correlation."""
+
+    name: str
+    of: str
+
+
+def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
+    """Find what a name, a contrast or a list of them stands for."""
+    if of is not None and of not in KINDS:
+        raise InputError(f"of={of!r} is unknown. Choose one of: {', '.join(KINDS)}.")
+    if of not in (None, "coef"):
+        return _variance(design, name, str(of))
+    if not isinstance(name, str):
+        return _contrasts(design, name)
+    is_fixed = name in design.frame.coef_names or name in design.frame.fixed_terms
+    if of is None and name in design.variance_names:
+        if is_fixed:
+            raise InputError(
+                f"{quoted(name)} names both a fixed effect and a variance. Add of='coef' or of='variance'."
+            )
+        return Variance(name, "variance")
+    if name in design.frame.coef_names:
+        return _contrasts(design, {name: 1})
+    if is_fixed:
+        return Contrasts(term_contrasts(design, name, 3), joint=True)
+    known = [*design.coef_names, *(design.variance_names if of is None else ())]
+    raise InputError(
+        f"The model has no {'coefficient' if of else 'parameter'} {quoted(name)}."
+        f"{suggestion(name, [*known, *design.frame.fixed_terms])} It has {listing(known)}."
+    )
+
+
+def _variance(design: Design, name: Any, of: str) -> Variance:
+    if not isinstance(name, str) or name not in design.variance_names:
+        raise InputError(
+            f"of='{of}' needs the name of a variance, and {quoted(name)} is none. Choose one of "
+            f"{listing(design.variance_names)}."
+        )
+    if name == "residual" and of != "variance":
+        raise InputError(f"The residual has no {of} of its own. Name a random term, or leave out of=.")
+    if of == "icc" and not has_icc(design):
+        raise InputError(
+            "With random slopes, the intraclass correlation depends on the covariates. Use of='ratio' or "
+            "of='variance'."
+        )
+    return Variance(name, of)
+
+
+def has_icc(design: Design) -> bool:
+    """Tell whether the variances add up to that of an observation."""
+    return all(term.z is None for term in design.terms)
+
+
+def _contrasts(design: Design, given: Any) -> Contrasts:
+    listed = list(given) if isinstance(given, list | tuple) or np.ndim(given) > 0 else [given]
+    joint = not isinstance(given, Mapping) and not all(isinstance(item, Real) for item in listed)
+    if not listed:
+        raise InputError("The list of contrasts is empty. Give one at least, such as {'x': 1}.")
+    rows = listed if joint or isinstance(given, Mapping) else [listed]
+    matrix = np.array([_row(design, row) for row in rows])
+    own = matrix @ design.compressed.basis
+    lengths = np.linalg.norm(own, axis=1, keepdims=True)
+    if not lengths.all() or np.linalg.matrix_rank(own / lengths, tol=1e-12) < len(own):
+        raise InputError("A contrast is zero, or a combination of the others. Leave it out.")
+    return Contrasts(matrix, joint)
+
+
+def _row(design: Design, given: Any) -> np.ndarray:
+    names = design.coef_names
+    weights = {given: 1} if isinstance(given, str) else given
+    if isinstance(weights, Mapping):
+        for name in weights:
+            if name in design.aliased:
+                raise InputError(
+                    f"{quoted(name)} was dropped as a combination of earlier columns, so it has no estimate. "
+                    f"Use {listing(names)}."
+                )
+            if name not in names:
+                raise InputError(
+                    f"The model has no coefficient {quoted(name)}.{suggestion(str(name), names)} "
+                    f"It has {listing(names)}."
+                )
+        weights = [weights.get(name, 0) for name in names]
+    try:
+        row = np.asarray(weights, dtype=float)
+    except (TypeError, ValueError):
+        row = np.empty(0)
+    if row.shape != (len(names),) or not np.all(np.isfinite(row)):
+        raise InputError(
+            f"{quoted(given)} is no contrast. Give a dict of finite weights by coefficient, such as "
+            f"{{'x': 1, 'z': -1}}, or one weight for each of {listing(names)}."
+        )
+    return row
+
+
+def quantity(design: Design, target: Variance) -> Quantity:
+    """Write a variance, a ratio or an intraclass correlation in the components."""
+    variances = design.to_user[: len(design.variance_names)]
+    own = variances[design.variance_names.index(target.name)]
+    return Quantity(own, variances.sum(axis=0) - own if target.of == "icc" else variances[-1], target.of)
+
+
+def held(design: Design, target: Contrasts | Variance, reml: bool) -> profile.Held:
+    """Say how to hold a target fixed in the likelihood."""
+    size = len(design.to_user)
+    contrast, bump, scaling = (
+        np.zeros(len(design.coef_names)),
+        np.zeros(size - 1),
+        np.zeros((3, size - 1, size - 1)),
+    )
+    scaling[0] = np.eye(size - 1)
+    if isinstance(target, Contrasts):
+        kind, contrast, own, rest = profile.CONTRAST, target.matrix[0], np.zeros(size), np.eye(size)[-1]
+    else:
+        kind = profile.ODDS if target.of != "variance" else profile.VARIANCE
+        kind = profile.RESIDUAL if target.name == "residual" else kind
+        own, rest = quantity(design, target).own, quantity(design, target).rest
+    for term in design.terms:
+        if isinstance(target, Variance) and target.name in term.source.names:
+            row, slots = term.transform[term.source.names.index(target.name)], np.array(term.slots)
+            along = np.outer(row, row) / (row @ row)
+            across, bump[slots] = np.eye(len(row)) - along, along / (row @ row)
+            for slot in np.unique(slots):
+                unit, mixed = slots == slot, along @ (slots == slot) @ across
+                scaling[:, slots, slot] = across @ unit @ across, mixed + mixed.T, along @ unit @ along
+    return profile.Held(np.int32(kind), contrast, own, rest, scaling, bump, np.bool_(reml))
+
+
+def checked_level(level: Any) -> np.ndarray:
+    """Check a confidence level."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise InputError(f"level must be a number between 0 and 1, such as 0.95. It is {level!r}.")
+    return np.asarray(float(level))
+
+
+def checked_null(null: Any, count: int) -> np.ndarray:
+    """Check the values of `count` quantities under the null hypothesis."""
+    try:
+        values = np.broadcast_to(np.asarray(null, dtype=float), count).copy()
+    except (TypeError, ValueError):
+        values = np.full(count, np.nan)
+    if not np.all(np.isfinite(values)):
+        several = f", or one for each of the {count} contrasts" if count > 1 else ""
+        raise InputError(f"null must be a finite number{several}. It is {null!r}.")
+    return values
+
+
+def checked_whole(what: str, value: Any, least: int) -> int:
+    """Check a count or a seed."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) < 2**31:
+        raise InputError(f"{what} must be a whole number from {least} to 2³¹ − 1. It is {value!r}.")
+    return int(value)

@@ -1,0 +1,87 @@
+"""The hypotheses of type II and type III tables, as contrasts of the coefficients."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.basis import ALIASING
+from nestedjax.design.design import Design
+from nestedjax.design.matrix import MatrixPlan
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+
+
+def term_contrasts(design: Design, term: str, kind: int) -> np.ndarray:
+    """Return the (q, p) hypothesis of a fixed term. It has no rows if, by type II, the term adds nothing."""
+    plan, kept = design.frame._recipe.fixed, design.compressed.kept
+    if kind == 2:
+        return _adjusted(plan, _triangle(design), term)[:, kept]
+    contrasts = _averaged(plan, term)
+    if design.aliased:
+        triangle = _triangle(design)
+        # An estimable contrast weighs an aliased column as it weighs the columns that make it up.
+        implied = contrasts[:, kept] @ np.linalg.lstsq(triangle[:, kept], triangle, rcond=None)[0]
+        if not np.allclose(implied, contrasts, atol=1e-6):
+            raise InputError(
+                f"The type III hypothesis of {quoted(term)} cannot be estimated, because of empty cells or "
+                "aliased columns. Use term_tests(type=2), or drop the redundant term."
+            )
+    return contrasts[:, kept]
+
+
+def _triangle(design: Design) -> np.ndarray:
+    """Return a small matrix whose columns have the inner products of those of X."""
+    return np.linalg.qr(design.frame.x, mode="r")
+
+
+def _variables(plan: MatrixPlan, term: str) -> set[Any]:
+    return {node for column in plan.terms[term] for node, _ in plan.products[column]}
+
+
+def _adjusted(plan: MatrixPlan, x: np.ndarray, term: str) -> np.ndarray:
+    """Type II: what a term adds to all terms but those that contain it, which add factors to it."""
+    own = _variables(plan, term)
+
+    def contains(other: str) -> bool:
+        variables = _variables(plan, other)
+        return own < variables and variables - own <= plan.levels.keys()
+
+    before = [
+        j for other, columns in plan.terms.items() if other != term and not contains(other) for j in columns
+    ]
+    units, rows = np.zeros((0, len(x))), []
+    for j in [*before, *plan.terms[term]]:
+        left = x[:, j]
+        for _ in range(2):
+            left = left - (units @ left) @ units
+        # Beside an intercept, a column's mean is no measure of its size.
+        size = np.linalg.norm(x[1:, j] if "Intercept" in plan.terms and j else x[:, j])
+        if (length := np.linalg.norm(left)) > max(ALIASING * size, 1e-14 * np.linalg.norm(x[:, j])):
+            units = np.vstack([units, left / length])
+            if j in plan.terms[term]:
+                rows.append(np.where(np.isin(np.arange(x.shape[1]), before), 0, left @ x / length**2))
+    return np.reshape(rows, (-1, x.shape[1]))
+
+
+def _averaged(plan: MatrixPlan, term: str) -> np.ndarray:
+    """Type III: a term's own contrasts, averaged over the levels of other factors, at covariates of zero."""
+    picks = [dict(product) for product in plan.products]
+    covariates = [{pick for pick in product if pick[0] not in plan.levels} for product in plan.products]
+    rows = np.zeros((len(plan.terms[term]), len(picks)))
+    for (i, own), j in itertools.product(enumerate(plan.terms[term]), range(len(picks))):
+        if covariates[own] != covariates[j]:
+            continue
+        weight = 1.0
+        for factor in (picks[own].keys() | picks[j].keys()) & plan.levels.keys():
+            if factor not in picks[own]:
+                weight /= len(plan.levels[factor])
+                continue
+            level, other = picks[own][factor], picks[j].get(factor)
+            at_level, at_first = other in (level, None), other in (0, None)
+            # A factor has a column for its first level just where it is not coded by contrasts with that.
+            first_column = picks[own] | {factor: 0}
+            is_contrast = not any(picks[column] == first_column for column in plan.terms[term])
+            weight *= at_level - is_contrast * at_first
+        rows[i, j] = weight
+    return rows

@@ -1,0 +1,135 @@
+"""Wald and modified large-sample intervals for a variance, a ratio or an intraclass correlation.
+
+In a balanced design the variances are a triangular map of independent mean squares, so the triangular
+factor of their covariance reveals those mean squares and their degrees of freedom. In any other design
+the same factor gives the balanced design that has the same information, and the interval of Graybill
+and Wang (1980) and Ting, Burdick, Graybill, Jeyaratnam and Lu (1990) is applied to that.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from nestedjax.inference.backend import Backend, backend_of
+from nestedjax.inference.uncertainty import Curvature
+from nestedjax.structures.base import pytree, static
+
+
+@pytree
+class Quantity:
+    """A variance a·θ; a ratio a·θ / b·θ; or an intraclass correlation a·θ / (a + b)·θ.
+
+    Attributes:
+        own: (K,) a.
+        rest: (K,) b.
+        of: `variance`, `ratio` or `icc`.
+    """
+
+    own: Array
+    rest: Array
+    of: str = static()
+
+    def at(self, components: Any) -> Any:
+        """Return its value, along the last axis."""
+        own = components @ self.own
+        return own if self.of == "variance" else own / (components @ self._denominator)
+
+    def gradient(self, components: Any) -> Any:
+        """Return its derivatives in the components."""
+        if self.of == "variance":
+            return self.own
+        return (self.own - self.at(components) * self._denominator) / (components @ self._denominator)
+
+    def from_odds(self, odds: Any) -> Any:
+        """Turn a value of a·θ / b·θ, which may be infinite, into one of the quantity."""
+        if self.of != "icc":
+            return odds
+        xp = backend_of(odds).xp
+        finite = xp.where(xp.isinf(odds), 0, odds)
+        return xp.where(xp.isinf(odds), 1, finite / (1 + finite))
+
+    @property
+    def _denominator(self) -> Array:
+        return self.rest + self.own if self.of == "icc" else self.rest
+
+
+@pytree
+class WaldInterval:
+    """The estimate ± z standard errors by the expected information, cut to the admissible values."""
+
+    quantity: Quantity
+    level: Array
+
+    def __call__(self, curvature: Curvature) -> tuple[Any, Any]:
+        backend, components = backend_of(curvature.components), curvature.components
+        xp, estimate, gradient = backend.xp, self.quantity.at(components), self.quantity.gradient(components)
+        deviate = -backend.t_quantile((1 - self.level) / 2, xp.inf)
+        margin = deviate * xp.sqrt(gradient @ curvature.expected @ gradient)
+        most = 1 if self.quantity.of == "icc" else xp.inf
+        return xp.maximum(estimate - margin, 0), xp.minimum(estimate + margin, most)
+
+
+@pytree
+class ModifiedInterval:
+    """The modified large-sample interval.
+
+    Attributes:
+        quantity: What it is for.
+        level: Its level.
+        to_variances: (variances, K) gives the variances, from the residual's to the outermost term's.
+        from_variances: (K, variances) a right inverse of that.
+    """
+
+    quantity: Quantity
+    level: Array
+    to_variances: Array
+    from_variances: Array
+
+    def __call__(self, curvature: Curvature) -> tuple[Any, Any]:
+        backend, quantity = backend_of(curvature.components), self.quantity
+        xp, components = backend.xp, curvature.components
+        # The variances are `root` times independent mean squares, each with a variance of one.
+        root = xp.linalg.cholesky(self.to_variances @ curvature.expected @ self.to_variances.T)
+        squares = xp.linalg.solve(root, self.to_variances @ components)
+        df = xp.maximum(2 * squares**2, 1)
+        loadings = self.from_variances @ root * (xp.sign(squares) * xp.sqrt(df / 2))[None]
+        margin = _lower_margin(backend, df, (1 - self.level) / 2)
+
+        def bound(weights: Any, side: int) -> Any:
+            return weights @ components + side * margin(-side * weights @ loadings)
+
+        if quantity.of == "variance":
+            return xp.maximum(bound(quantity.own, -1), 0), bound(quantity.own, 1)
+
+        def end(side: int) -> Any:
+            # Lu, Graybill and Burdick (1989): the odds at which the bound for (a − odds·b)·θ is zero.
+            start = bound(quantity.own, 1) / (quantity.rest @ components)
+            odds = backend.find_root(
+                lambda odds: bound((quantity.own - odds * quantity.rest) / (1 + odds), side),
+                start,
+                increasing=False,
+            )
+            return quantity.from_odds(odds)
+
+        return end(-1), end(1)
+
+
+def _lower_margin(backend: Backend, df: Any, tail: Any) -> Callable[[Any], Any]:
+    """Return the distance from a sum of signed mean squares down to its lower confidence bound."""
+    xp, count = backend.xp, len(df)
+    # One call gives the upper quantile of F for every pair, and for each against a known variance.
+    first = xp.concatenate([df, df, xp.tile(df, count)])
+    second = xp.concatenate([xp.full(2 * count, xp.inf), xp.repeat(df, count)])
+    tails = xp.where(xp.arange(len(first)) < count, 1 - tail, tail)
+    quantiles = backend.f_quantile(tails, first, second)
+    fall, rise = 1 - 1 / quantiles[:count], 1 / quantiles[count : 2 * count] - 1
+    f = 1 / quantiles[2 * count :].reshape(count, count)
+    cross = ((f - 1) ** 2 - (fall[:, None] * f) ** 2 - rise[None] ** 2) / f
+
+    def margin(terms: Any) -> Any:
+        added, removed = xp.maximum(terms, 0), xp.maximum(-terms, 0)
+        square = xp.sum((fall * added) ** 2 + (rise * removed) ** 2) + added @ cross @ removed
+        return xp.sqrt(xp.maximum(square, 0))
+
+    return margin

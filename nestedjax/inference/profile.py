@@ -1,0 +1,231 @@
+"""Profile likelihoods of a contrast, a variance, a ratio or an intraclass correlation.
+
+Holding a quantity fixed leaves a deviance on the same cone of ratios, which the shared solver minimises.
+A contrast adds to the residual sum of squares. A variance is held by scaling its column of Z, and the
+ratio that this frees stands for the residual variance. All are one program, told apart by data.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from nestedjax.inference.distributions import chi2_sf
+from nestedjax.inference.large_sample import Quantity
+from nestedjax.inference.outcome import Outcome
+from nestedjax.inference.roots import find_root
+from nestedjax.likelihood.criteria import eliminate, split
+from nestedjax.likelihood.newton import Surface
+from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
+from nestedjax.likelihood.search import maximise
+from nestedjax.structures.base import Gram, Ratios, pytree
+
+CONTRAST, RESIDUAL, VARIANCE, ODDS = range(4)
+# An end that lies more than this many first steps away is taken to be the bound of the quantity.
+_FARTHEST = 1e9
+# The points on each line through an estimate, where other peaks are sought; and where that is costly.
+_LINE_POINTS, _FEW_POINTS = 16, 3
+
+
+@pytree
+class Held:
+    """A quantity to hold fixed.
+
+    Attributes:
+        kind: One of `CONTRAST`, `RESIDUAL`, `VARIANCE` and `ODDS`.
+        contrast: (p,) on the user's coefficients; zeros for other kinds.
+        own: (K,) a variance is own·θ, and odds are own·θ / rest·θ.
+        rest: (K,).
+        scaling: (3, ratios, ratios) scaling the variance's column by s maps the ratios by Σ sᵏ scaling[k].
+        bump: (ratios,) admissible ratios that add 1 to own·γ; zeros where no variance is held.
+        reml: Whether the likelihood is the restricted one.
+    """
+
+    kind: Any
+    contrast: Array
+    own: Array
+    rest: Array
+    scaling: Array
+    bump: Array
+    reml: Any
+
+
+class _Profile:
+    """One sample's profile deviance, about the maximum of its likelihood."""
+
+    def __init__(self, held: Held, sample: Sample, solution: Solution) -> None:
+        problem = sample.problem
+        self.held, self.sample = held, sample
+        self.ratios, self.residual = split(jax.lax.stop_gradient(solution.working))
+        self.df = problem.n - held.reml * problem.p
+        self.scale = problem.cone.scale(self.ratios)
+        # The freed ratio must start above zero, since the residual variance is proportional to it.
+        self.start = self.ratios + held.bump * (held.own[: self.scale.size] @ self.scale)
+        self.least, self.estimate, self.variance = self._unconstrained(self.ratios)
+
+    def _regress(self, sample: Sample, ratios: Ratios) -> tuple[Array, Array, Array, Array]:
+        """Return the determinants, r², the contrast's estimate and its variance over the residual's."""
+        problem, row = sample.problem, self.held.contrast @ sample.problem.basis
+        log_det, gram = sample.evaluate(ratios)
+        log_det_x, rss, step = eliminate(gram, problem.compact)
+        _, negative, _ = eliminate(Gram(gram.xx, row, jnp.zeros_like(rss)), problem.compact)
+        variance = jnp.where(self.held.kind == CONTRAST, -negative, 1)
+        return (
+            log_det + self.held.reml * log_det_x,
+            rss / self.residual,
+            row @ (sample.pilot + step),
+            variance,
+        )
+
+    def _unconstrained(self, ratios: Array) -> tuple[Array, Array, Array]:
+        """Return the least deviance at these ratios, the quantity there, and the variance of a contrast."""
+        held = self.held
+        log_dets, rss, contrast, variance = self._regress(self.sample, ratios)
+        unit = jnp.append(ratios, 1)
+        factor = jnp.where(held.kind == ODDS, 1 / (held.rest @ unit), self.residual * rss / self.df)
+        value = jnp.where(held.kind == CONTRAST, contrast, held.own @ unit * factor)
+        return log_dets + self.df * (jnp.log(rss / self.df) + 1), value, variance
+
+    def _deviance(self, sample: Sample, value: Array, point: Ratios) -> Array:
+        held, free = self.held, jnp.asarray(point)
+        scaled = held.kind >= VARIANCE
+        own = jnp.where(scaled, held.own[:-1] @ free, 1)
+        first = jnp.where(scaled, held.own[:-1] @ self.start, 1)
+        residual = jnp.where(held.kind == RESIDUAL, value / self.residual, own / first)
+        per_unit = jnp.where(
+            held.kind == ODDS, held.rest @ jnp.append(free, 1), 1 / (residual * self.residual)
+        )
+        root = jnp.sqrt(jnp.where(scaled, value, 1)) * jnp.sqrt(jnp.where(scaled, per_unit / own, 1))
+        moved = held.scaling @ free
+        log_dets, rss, contrast, variance = self._regress(
+            sample, moved[0] + root * (moved[1] + root * moved[2])
+        )
+        is_contrast = held.kind == CONTRAST
+        rss += jnp.where(is_contrast, contrast - value, 0) ** 2 / (variance * self.residual)
+        residual = jnp.where(is_contrast, rss / self.df, residual)
+        return log_dets + self.df * jnp.log(residual) + rss / residual
+
+    def rise(self, value: Array) -> Array:
+        """Return the profile deviance at a value, above its minimum; NaN if the search failed."""
+        frozen, fixed = jax.lax.stop_gradient((self.sample, value))
+        problem = frozen.problem
+
+        def deviance(point: Sequence[Array]) -> Array:
+            return self._deviance(frozen, fixed, point)
+
+        noise = jnp.finfo(value.dtype).eps ** 0.7 * problem.n
+        spacing, points = self._lines()
+        counts = (points,) * spacing.size
+        grid = dataclasses.replace(
+            problem.grid, spacing=spacing, start=self.start, counts=counts, whole=False
+        )
+        summit = maximise(Surface(deviance, problem.cone, noise, compact=True), jax.lax.stop_gradient(grid))
+        # At a minimum, the derivatives in the data are those at fixed ratios.
+        rise = self._deviance(self.sample, value, summit.ratios) - self.least
+        return jnp.where(summit.converged, rise, jnp.nan)
+
+    def _lines(self) -> tuple[Array, int]:
+        """Return the spacing and the number of points on lines that span the design's grid."""
+        grid = self.sample.problem.grid
+        points = _FEW_POINTS if grid.costly else _LINE_POINTS
+        return grid.spacing * (jnp.array(grid.counts, self.scale.dtype) - 1) / (points - 1), points
+
+    def anchors(self, threshold: Array) -> Array:
+        """Return the least and the greatest value that are known to lie within a threshold.
+
+        With several peaks, the values within it can form several intervals. Starting from the outermost
+        peaks finds the ends of their hull.
+        """
+        cone, (spacing, points) = self.sample.problem.cone, self._lines()
+        correlated = {slot for slots in cone.blocks for row in slots for slot in row}
+        lines = [
+            jax.vmap(self.ratios.at[k].set)(
+                self.scale[k] * jnp.expm1(spacing[k] * jnp.arange(2 * points) / 2)
+            )
+            for k in range(spacing.size)
+            if k not in correlated
+        ]
+        deviances, values, _ = jax.lax.map(self._unconstrained, jnp.concatenate([self.ratios[None], *lines]))
+        values = jnp.where(deviances < self.least + threshold, values, self.estimate)
+        return jax.lax.stop_gradient(jnp.stack([jnp.min(values), jnp.max(values)]))
+
+    def ends(self, threshold: Array) -> Array:
+        """Return the outermost values at which the rise equals a threshold."""
+        held, unit = self.held, jnp.append(self.start, 1)
+        is_contrast = held.kind == CONTRAST
+        size = held.own @ unit * jnp.where(held.kind == ODDS, 1 / (held.rest @ unit), self.residual)
+        step = jax.lax.stop_gradient(
+            jnp.where(is_contrast, jnp.sqrt(self.variance * self.residual), size / 4)
+        )
+
+        def end(arguments: tuple[Array, Array]) -> Array:
+            anchor, side = arguments
+            shrinks = (side < 0) & ~is_contrast
+            origin = jnp.where(shrinks, jnp.maximum(anchor, step / _FARTHEST), anchor)
+
+            def value(steps: Array) -> Array:
+                return jnp.where(shrinks, origin / (1 + steps / 4), origin + side * steps * step)
+
+            def excess(steps: Array) -> Array:
+                rise = self.rise(value(jnp.minimum(steps, _FARTHEST)))
+                return jnp.sqrt(jnp.maximum(rise, jnp.finfo(rise.dtype).eps)) - jnp.sqrt(threshold)
+
+            steps = find_root(excess, jnp.full_like(step, 2), increasing=True)
+            bound = jnp.where(shrinks, 0, side * jnp.inf)
+            return jnp.where(jnp.isinf(steps), bound, value(jnp.where(jnp.isinf(steps), 1, steps)))
+
+        return jax.lax.map(end, (self.anchors(threshold), jnp.array([-1, 1], step.dtype)))
+
+
+@pytree
+class ProfileCurve:
+    """The profile deviance at each of some values, above its minimum."""
+
+    held: Held
+    values: Array
+
+    def __call__(self, problem: Problem, response: Response, solution: Solution) -> Array:
+        profile = _Profile(self.held, problem.sample(response), solution)
+        return jnp.maximum(jax.lax.map(profile.rise, self.values), 0)
+
+
+@pytree
+class ProfileInterval:
+    """The values that a likelihood-ratio test accepts (Venzon and Moolgavkar 1988), or their hull.
+
+    Attributes:
+        held: The quantity.
+        threshold: The quantile of χ² on one degree of freedom.
+        as_share: Whether to turn odds into an intraclass correlation.
+    """
+
+    held: Held
+    threshold: Array
+    as_share: Any
+
+    def __call__(self, problem: Problem, response: Response, solution: Solution) -> tuple[Array, Array]:
+        ends = _Profile(self.held, problem.sample(response), solution).ends(self.threshold)
+        shares = Quantity(self.held.own, self.held.rest, "icc").from_odds(jnp.where(self.as_share, ends, 0))
+        low, high = jnp.where(self.as_share, shares, ends)
+        return low, high
+
+
+@pytree
+class LikelihoodRatioTest:
+    """The two-sided test of a value by χ² on 1 df, or of a zero variance by half of that law.
+
+    Under the null, half of all estimates of a zero variance are zero in the limit (Self and Liang 1987).
+    """
+
+    held: Held
+    null: Array
+
+    def __call__(self, problem: Problem, response: Response, solution: Solution) -> Outcome:
+        (statistic,) = ProfileCurve(self.held, self.null[None])(problem, response, solution)
+        on_bound = (self.held.kind != CONTRAST) & (self.null == 0)
+        at_null = on_bound & (self.held.own @ solution.working == 0)
+        p = chi2_sf(statistic, 1.0) * jnp.where(on_bound, 0.5, 1)
+        return Outcome(jnp.where(at_null, 0, statistic), jnp.ones_like(p), jnp.where(at_null, 1, p))
