@@ -94,7 +94,7 @@ def notes(design: Design, estimator: Estimator, solution: Solution) -> list[str]
     if 1 + estimator.largest * working[0] / working[-1] > 2 * least_eigenvalue(working.dtype):
         return []
     return [
-        f"The correlation within '{design.variance_names[0]}' is estimated at its lower limit, where the mean "
-        "of the largest group has no variance, so the standard errors may be far too small. Method 'reml' "
-        "keeps the correlation at zero or above."
+        f"The correlation within '{design.variance_names[0]}' is estimated at its lower limit, where the "
+        "mean of the largest group has no variance, so the standard errors may be far too small. Method "
+        "'reml' keeps the correlation at zero or above."
     ]

@@ -1,4 +1,4 @@
-"""The non-negative quadratic forms that are nearest to MINQUE's (Chaubey 1983; Verdooren 1988, section 8.2)."""
+"""The non-negative quadratic forms nearest to MINQUE's (Chaubey 1983; Verdooren 1988, section 8.2)."""
 
 from typing import Any
 

@@ -53,7 +53,7 @@ class Cubic(Estimator):
         return Candidate((inflation - 1) / size, jnp.where(jnp.isnan(deviance), jnp.inf, deviance))
 
     def _roots(self, between: Array, within: Array) -> list[Array]:
-        """Return the least and greatest real roots, as shares of the way from the within slope to the other."""
+        """Return the outer real roots, as shares of the way from the within slope to the between slope."""
         size = self.size
         a, b, c = (1 - 2 * size) / size, (within + (size - 1) * (1 + between)) / size, -within / size
         q, r = (a * a - 3 * b) / 9, (2 * a**3 - 9 * a * b + 27 * c) / 54

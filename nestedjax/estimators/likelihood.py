@@ -1,4 +1,4 @@
-"""Maximum likelihood (Hartley and Rao 1967) and restricted maximum likelihood (Patterson and Thompson 1971)."""
+"""Maximum likelihood (Hartley and Rao 1967), and its restricted form (Patterson and Thompson 1971)."""
 
 import optax
 

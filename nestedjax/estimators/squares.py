@@ -1,5 +1,7 @@
 """Sums of squares, equated to their expectations (Henderson 1953; Fuller and Battese 1973)."""
 
+from itertools import pairwise
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,7 +27,7 @@ class SumsOfSquares(Quadratic):
 
     def forms(self, problem: Problem, response: Response) -> Array:
         left = [projection.residual(response) for projection in self.projections]
-        parts = [*(before - after for before, after in zip(left, left[1:], strict=False)), left[-1]]
+        parts = [*(before - after for before, after in pairwise(left)), left[-1]]
         residuals = [part - (basis @ part) @ basis for part, basis in zip(parts, self.fixed, strict=True)]
         sums = [residual @ residual for residual in residuals]
         return apply(self.weights, jnp.stack([*sums[:-1], sums[-1] + response.error]))

@@ -120,8 +120,8 @@ def _positive_prior(request: Request, prior: Any, other: str | None = None) -> A
     ratios = arguments.prior_ratios(request.design, prior)
     if isinstance(ratios, np.ndarray) and not ratios.all():
         raise InputError(
-            f"With method '{request.method}', a prior ratio of zero gives a variance of zero whatever the data. "
-            "Give a positive prior for every term."
+            f"With method '{request.method}', a prior ratio of zero gives a variance of zero whatever the "
+            "data. Give a positive prior for every term."
         )
     return ratios
 

@@ -1,7 +1,7 @@
 """The strata of an analysis of variance, with their expected sums of squares (Verdooren 1988, ch. 3 to 5).
 
 Random terms enter one after another, and a stratum is what one adds. The classical analysis then fits X
-within each stratum. Henderson's method III fits X first. In a nested design nothing here is dense in the levels.
+within each stratum. Henderson's method III fits X first. A nested design needs no dense matrix.
 """
 
 from collections.abc import Callable
