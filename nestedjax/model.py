@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.analysis import effects, means
+from nestedjax.analysis import effects, means, pure
 from nestedjax.analysis.batch import solve_many
 from nestedjax.analysis.compiling import is_traced, quick_jit
 from nestedjax.analysis.methods import bind
 from nestedjax.analysis.parameters import Estimate, Params, coefficients, components
-from nestedjax.analysis.rows import Setting, column, numbers, setting
+from nestedjax.analysis.rows import Setting, column, is_reml, numbers, setting
+from nestedjax.analysis.sandwich import misspecified_covariance
 from nestedjax.design.design import Design
 from nestedjax.design.frame import build_frame
 from nestedjax.design.options import ReadOptions
@@ -34,7 +35,7 @@ Slopes = Mapping[str, ArrayLike] | None
 class Model:
     """A mixed model on a fixed design.
 
-    Its methods, but for `estimate_many`, are pure: `jit`, `vmap` and `grad` work on them. They compute
+    Its methods, but for `estimate_many` and `sandwich`, are pure: `jit`, `vmap` and `grad` work on them. They compute
     in JAX's default precision, which is float32 unless `jax_enable_x64` is set.
 
     Args:
@@ -204,7 +205,7 @@ class Model:
         For `method="ml"`, the coefficients are at their best for these variances.
         """
         at = components(self._design, variances, covariances)
-        gradient = _score(setting(self._design), self._response(y), at, reml=_is_reml(method))
+        gradient = _score(setting(self._design), self._response(y), at, reml=is_reml(method))
         return gradient @ self._design.from_user.astype(gradient.dtype)
 
     def information(
@@ -235,7 +236,7 @@ class Model:
             raise InputError("The average information depends on the response. Pass y= as well.")
         at, rows = components(self._design, variances, covariances), setting(self._design, x, z, weights)
         response = None if y is None else self._response(y)
-        matrix = _information(rows, response, at, reml=_is_reml(method), average=average)
+        matrix = _information(rows, response, at, reml=is_reml(method), average=average)
         to_components = self._design.from_user.astype(matrix.dtype)
         return to_components.T @ matrix @ to_components
 
@@ -287,6 +288,56 @@ class Model:
             self._design, solve_many(self._design, bind(self._design, method, **options), rows)
         )
 
+    def interval(
+        self,
+        y: ArrayLike,
+        name: Any,
+        *,
+        of: str | None = None,
+        method: str | None = None,
+        level: float = 0.95,
+        estimator: str = "reml",
+        **options: Any,
+    ) -> tuple[Array, Array]:
+        """Fit `y` by `estimator`, and return the two ends that `Fit.interval` would. A failure gives NaN."""
+        return pure.interval(
+            self._design,
+            self._response(y),
+            name,
+            of=of,
+            method=method,
+            level=level,
+            estimator=estimator,
+            **options,
+        )
+
+    def test(
+        self,
+        y: ArrayLike,
+        name: Any,
+        *,
+        of: str | None = None,
+        method: str | None = None,
+        null: Any = 0.0,
+        estimator: str = "reml",
+        **options: Any,
+    ) -> Any:
+        """Fit `y` by `estimator`, and return the `statistic`, `df` and `p` that `Fit.test` would."""
+        return pure.test(
+            self._design,
+            self._response(y),
+            name,
+            of=of,
+            method=method,
+            null=null,
+            estimator=estimator,
+            **options,
+        )
+
+    def sandwich(self, variances: ArrayLike, truth: ArrayLike, method: str = "reml") -> np.ndarray:
+        """Return the sandwich covariance of the variance estimates at `variances`, for normal data with `truth`."""
+        return misspecified_covariance(self._design, variances, truth, is_reml(method))
+
     def _response(self, y: ArrayLike) -> Array:
         if y is None:
             raise InputError("There is no response. Pass y, or draw one with model.simulate.")
@@ -297,12 +348,6 @@ class Model:
                 f"{response.shape}. For many responses, use estimate_many or jax.vmap."
             )
         return response
-
-
-def _is_reml(method: str) -> bool:
-    if method not in ("ml", "reml"):
-        raise InputError(f"'{method}' has no likelihood of its own. Choose method 'reml' or 'ml'.")
-    return method == "reml"
 
 
 _simulate = quick_jit(draws.draw_rows)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.compiling import batch_jit, quick_jit
 from nestedjax.analysis.result import FitResult
 from nestedjax.analysis.rows import rowwise_floats, rowwise_problem
 from nestedjax.design.design import Design
@@ -144,7 +144,7 @@ def _delete(whole: Whole, codes: Array, count: int, chunk: int, exact: bool) -> 
 
 
 _delete_few = quick_jit(_delete, static_argnums=(2, 3, 4))
-_delete_many = jax.jit(_delete, static_argnums=(2, 3, 4))
+_delete_many = batch_jit(_delete, static_argnums=(2, 3, 4))
 _step_rows = quick_jit(influence.step_without_each_row, static_argnums=1)
 
 

@@ -1,4 +1,4 @@
-"""The user's own covariates and weights, checked and put in a problem."""
+"""The arguments of the pure functions, checked; the user's covariates and weights, put in a problem."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -80,6 +80,13 @@ def rowwise_floats(design: Design, general: bool = False) -> int:
         return floats
     effects = sum(dense) + sum(sparse)
     return floats + effects * (effects - max(sparse, default=0))
+
+
+def is_reml(method: str) -> bool:
+    """Check the name of a likelihood."""
+    if method not in ("ml", "reml"):
+        raise InputError(f"'{method}' has no likelihood of its own. Choose method 'reml' or 'ml'.")
+    return method == "reml"
 
 
 def numbers(name: str, values: Any) -> Array:

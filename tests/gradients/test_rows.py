@@ -14,7 +14,9 @@ import nestedjax as nj
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
 
-@pytest.mark.parametrize("kind", ["weighted", "nested_slopes", "crossed_slopes", "known_and_plain", "known_errors"])
+@pytest.mark.parametrize(
+    "kind", ["weighted", "nested_slopes", "crossed_slopes", "known_and_plain", "known_errors"]
+)
 def test_the_likelihood_of_other_covariates_and_weights_is_the_dense_one(kind):
     dense, rng = oracle.example(kind), np.random.default_rng(1)
     model, residual = nj.Model(dense.formula, dense.data, **dense.options), dense.n_variances - 1

@@ -1,0 +1,310 @@
+"""Optimal design: how to spend a budget on groups, subgroups and rows."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from nestedjax.analysis.candidates import Budget, affordable_totals, sizes_of, too_many, trees
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.rows import is_reml, numbers
+from nestedjax.design.wording import listing, quoted
+from nestedjax.errors import InputError
+from nestedjax.inference.allocation import Tree, sampling_variance, tree_information
+from nestedjax.report.numbers import number
+from nestedjax.report.table import Table
+
+_MOST_STAGES = 6
+_MOST_EVALUATIONS = 30_000_000
+_MOST_LISTED = 10_000_000
+_CHUNK = 4096
+# Points on each axis of the guesses, by the number of variances that are given as ranges.
+_RANGE_POINTS = {1: 17, 2: 9, 3: 5}
+
+
+@dataclass(frozen=True, repr=False)
+class Allocation:
+    """The best way to spend a budget.
+
+    Attributes:
+        sizes: For each stage, and for `rows`, the number in each parent: one number, or a list with one for
+            each parent. `layout(**sizes)` lays the design out.
+        totals: The numbers in the whole design.
+        cost: What it costs.
+        se: The large-sample standard error of the target; over a range of variances, the largest.
+        efficiency: The least, over the range, of the best attainable variance of the target over this design's.
+        target: As given.
+        of: As given.
+    """
+
+    sizes: dict[str, int | list[int]]
+    totals: dict[str, int]
+    cost: float
+    se: float
+    efficiency: float
+    target: str
+    of: str
+    _notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `nestedjax design --json` prints."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def _table(self) -> Table:
+        def shown(size: int | list[int]) -> str:
+            if isinstance(size, int):
+                return str(size)
+            return ", ".join(f"{value} in {count}" for value, count in sorted(Counter(size).items()))
+
+        parents = ["design", *self.sizes]
+        rows = [
+            [name, self.totals[name], parent, shown(size)]
+            for (name, size), parent in zip(self.sizes.items(), parents, strict=False)
+        ]
+        aim = "the mean" if self.target == "Intercept" else f"the {self.of} of {self.target}"
+        return Table(
+            ["stage", "total", "within", "each has"], rows, f"The best allocation for {aim}", self._notes
+        )
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
+
+
+def design_information(
+    variances: ArrayLike,
+    *,
+    sizes: ArrayLike | None = None,
+    rows: ArrayLike | None = None,
+    method: str = "reml",
+) -> Array:
+    """Return the expected information of the variances of a nested design with one mean.
+
+    This is a pure function, and is differentiable in the sizes, which need not be whole numbers.
+
+    Args:
+        variances: Outermost first, with the residual's last.
+        sizes: Of a balanced design: the number of groups, of subgroups in each and so on, then of rows.
+        rows: Instead, the rows of each innermost group, with one axis for each stage. Zero leaves one out.
+        method: `reml` or `ml`.
+    """
+    at = numbers("variances", variances)
+    if (sizes is None) == (rows is None):
+        raise InputError("Give either sizes, for a balanced design, or the rows of each innermost group.")
+    given = numbers("rows", rows) if sizes is None else numbers("sizes", sizes)
+    fits = given.ndim == at.size - 1 if sizes is None else given.shape == at.shape
+    if at.ndim != 1 or at.size < 2 or not fits:
+        raise InputError(
+            "Give a variance for each stage and one for the residual, with as many sizes, or with one axis of "
+            f"rows for each stage. The shapes are {at.shape} and {given.shape}."
+        )
+    return _information(at, given, sizes is not None, is_reml(method))
+
+
+@partial(quick_jit, static_argnums=(2, 3))
+def _information(variances: Array, given: Array, balanced: bool, reml: bool) -> Array:
+    depths = range(1, variances.size)
+    if balanced:
+        counts = tuple(given[depth - 1].reshape((1,) * depth) for depth in depths)
+        return tree_information(Tree(counts, given[-1].reshape(counts[-1].shape)), variances, reml)
+    return tree_information(
+        Tree(tuple(jnp.ones(given.shape[:depth]) for depth in depths), given), variances, reml
+    )
+
+
+def optimal_design(
+    costs: Mapping[str, float],
+    budget: float,
+    variances: Mapping[str, float | tuple[float, float]],
+    target: str,
+    *,
+    of: str = "variance",
+    limits: Mapping[str, int | tuple[int, int | None]] | None = None,
+    balanced: bool = True,
+) -> Allocation:
+    """Find the whole-number nested design that estimates one parameter best, within a budget.
+
+    Every candidate is compared, by the large-sample variance of the REML or GLS estimate.
+
+    Args:
+        costs: Of one group at each stage, outermost first, and under `rows` of one row.
+        budget: The most that the design may cost.
+        variances: A guess for each stage and for `residual`. With any `(low, high)`, the design is maximin:
+            its least efficiency over a grid on the ranges is the highest.
+        target: A stage, `residual`, or `Intercept` for the mean.
+        of: The stage's `variance`, its `ratio` to the residual's, its `icc`, or the `coef` of a covariate
+            with variance one that varies between the stage's groups within their parents.
+        limits: For a stage or `rows`, the number in each parent: fixed, or `(least, most)`.
+        balanced: If false, sizes within a stage may differ by one. That takes at most two stages.
+
+    Raises:
+        InputError: If an argument cannot be used, or the budget affords no design.
+    """
+    stages = _stages(costs)
+    names = [*stages, "rows"]
+    of = "coef" if target == "Intercept" and of == "variance" else of
+    stage = _target(stages, target, of, balanced)
+    guesses = _guesses([*stages, "residual"], variances)
+    # A variance is told from the next one only if some group holds two of the next.
+    replicated = np.array([of != "coef" or place in (0, stage) for place in range(len(names))])
+    prices = np.array([_amount(f"The cost of '{name}'", costs[name], name == "rows") for name in names])
+    least, most = _limits(names, limits)
+    least = np.maximum(least, 1 + replicated * balanced)
+    spending = Budget(_amount("The budget", budget, True), prices, least, most)
+    if (most < 1 + replicated).any():
+        name = names[np.argmax(most < 1 + replicated)]
+        raise InputError(f"This target needs at least 2 of '{name}' in a parent. Raise its limit.")
+    totals = affordable_totals(spending, balanced)
+    totals = totals[np.all((sizes_of(totals) > 1) | ~replicated, axis=1)]
+    if not len(totals):
+        raise InputError(
+            f"A budget of {budget:g} affords no design that can estimate this. Raise it, or lower the limits."
+        )
+    losses = _losses(totals, balanced, guesses, stage, of)
+    efficiency, cost = np.min(losses.min(axis=0) / losses, axis=1), totals @ prices
+    best = np.argmin(np.where(efficiency >= efficiency.max() * (1 - 1e-12), cost, np.inf))
+    se = float(np.sqrt(losses[best].max()))
+    notes = [f"It costs {number(cost[best])} of {number(budget)}. The standard error is about {number(se)}."]
+    if len(guesses) > 1:
+        notes[0] = (
+            f"{notes[0][:-1]} at most, and the efficiency over the range at least {efficiency[best]:.1%}."
+        )
+    if (sizes_of(totals[best]) == 1).any():
+        notes.append(
+            "With a single one in each parent, not every variance can be estimated. Limits can ask for two."
+        )
+    return Allocation(
+        sizes=dict(zip(names, _layout(totals[best], balanced), strict=True)),
+        totals=dict(zip(names, map(int, totals[best]), strict=True)),
+        cost=float(cost[best]),
+        se=se,
+        efficiency=float(efficiency[best]),
+        target=target,
+        of=of,
+        _notes=tuple(notes),
+    )
+
+
+def _losses(totals: np.ndarray, balanced: bool, guesses: np.ndarray, stage: int, of: str) -> np.ndarray:
+    """Return the sampling variance of the target, for each allocation and each guess."""
+    count = len(totals) * len(guesses)
+    if count > _MOST_EVALUATIONS:
+        raise too_many()
+    parts = []
+    with jax.enable_x64(True):
+        for start in range(0, count, _CHUNK):
+            design, guess = np.divmod(np.arange(start, start + _CHUNK) % count, len(guesses))
+            parts.append(np.asarray(_chunk(trees(totals[design], balanced), guesses[guess], stage, of)))
+    losses = np.concatenate(parts)[:count].reshape(len(totals), len(guesses))
+    if not np.all(np.isfinite(losses) & (losses > 0)):
+        raise InputError(
+            "The variances lie too far apart, or too far from 1, to compare designs. Check them."
+        )
+    return losses
+
+
+_chunk = quick_jit(jax.vmap(sampling_variance, (0, 0, None, None)), static_argnums=(2, 3))
+
+
+def _layout(totals: np.ndarray, balanced: bool) -> list[int | list[int]]:
+    if balanced:
+        return [int(size) for size in sizes_of(totals)]
+    if totals[-2] > _MOST_LISTED:
+        raise too_many()
+    tree = jax.tree.map(lambda array: array[0].astype(int), trees(totals[None], balanced))
+    kinds, sizes = np.zeros(1, int), []
+    for count in tree.counts:
+        children = count.reshape(-1, count.shape[-1])[kinds]
+        sizes.append(children.sum(axis=1))
+        kinds = np.repeat(kinds[:, None] * count.shape[-1] + np.arange(count.shape[-1]), children.ravel())
+    return [size.tolist() if np.ptp(size) else int(size[0]) for size in [*sizes, tree.rows.ravel()[kinds]]]
+
+
+def _stages(costs: Any) -> list[str]:
+    stages = [name for name in costs if name != "rows"] if isinstance(costs, Mapping) else []
+    if not 1 <= len(stages) <= _MOST_STAGES or "rows" not in costs or {"residual", "Intercept"} & set(stages):
+        raise InputError(
+            f"Give the cost of a group at each of 1 to {_MOST_STAGES} stages, outermost first, and of a row under "
+            "'rows': for example batch=50, cask=10, rows=2. No stage may be called 'residual' or 'Intercept'."
+        )
+    return stages
+
+
+def _target(stages: list[str], target: str, of: str, balanced: bool) -> int:
+    names = [*stages, "residual", "Intercept"]
+    if target not in names:
+        raise InputError(f"{quoted(target)} is no target. Choose one of {listing(names)}.")
+    kinds = {"Intercept": ["coef"], "residual": ["variance", "icc", "coef"]}.get(
+        target, ["variance", "ratio", "icc", "coef"]
+    )
+    if of not in kinds:
+        raise InputError(
+            f"A design for '{target}' cannot be of {quoted(of)}. Choose one of {listing(kinds)}."
+        )
+    if not balanced and (len(stages) > 2 or (of == "coef" and target != "Intercept")):
+        raise InputError(
+            "Unbalanced designs are searched for one or two stages, and for a variance, a ratio, an icc or the "
+            "mean. Keep this one balanced."
+        )
+    return 0 if target == "Intercept" else names.index(target)
+
+
+def _amount(what: str, value: Any, positive: bool) -> float:
+    if not isinstance(value, Real) or not math.isfinite(value) or value < 0 or (positive and value == 0):
+        raise InputError(
+            f"{what} must be a number {'above 0' if positive else 'from 0 up'}. It is {value!r}."
+        )
+    return float(value)
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def _guesses(names: list[str], variances: Any) -> np.ndarray:
+    """Return a grid on the ranges, even in the logarithm of each variance."""
+    if not isinstance(variances, Mapping) or set(variances) != set(names):
+        raise InputError(f"Give a guess, or a range, for the variance of each of {listing(names)}.")
+    points = _RANGE_POINTS.get(sum(map(_is_pair, variances.values())), 3)
+    axes = []
+    for name in names:
+        ends = variances[name] if _is_pair(variances[name]) else [variances[name]] * 2
+        low, high = (_amount(f"The variance of '{name}'", end, name == "residual") for end in ends)
+        if low > high:
+            raise InputError(f"The range of the variance of '{name}' runs backwards. Give its low end first.")
+        if low == high:
+            axes.append([low])
+        else:
+            axes.append(
+                list(np.geomspace(low, high, points))
+                if low
+                else [0, *np.geomspace(high / 100, high, points - 1)]
+            )
+    return np.array(list(product(*axes)))
+
+
+def _limits(names: list[str], limits: Any) -> tuple[np.ndarray, np.ndarray]:
+    least, most = np.ones(len(names)), np.full(len(names), np.inf)
+    if limits is not None and not (isinstance(limits, Mapping) and set(limits) <= set(names)):
+        raise InputError(f"Limits go by name, and may be set for {listing(names)}.")
+    for name, given in (limits or {}).items():
+        low, high = given if _is_pair(given) else (given, given)
+        ends = [low] if high is None else [low, high]
+        if not all(isinstance(end, Real) and end >= 1 and end % 1 == 0 for end in ends) or ends[0] > ends[-1]:
+            raise InputError(
+                f"The limit of '{name}' must be a whole number from 1, or the least and the most. It is {given!r}."
+            )
+        least[names.index(name)], most[names.index(name)] = low, np.inf if high is None else high
+    return least, most
