@@ -12,7 +12,6 @@ from nestedjax.analysis.methods import METHODS, bind
 from nestedjax.design.design import Design
 from nestedjax.design.formula import parse_formula
 from nestedjax.design.frame import build_frame
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.draws import live_coordinates
@@ -22,7 +21,7 @@ from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, titl
 from nestedjax.simulation.laws import bind_law
 from nestedjax.simulation.measures import Targets
 from nestedjax.simulation.replicate import BuiltIn, Custom, Program, Source
-from nestedjax.simulation.requests import MethodRequest, ProcedureRequest, Requests, is_number
+from nestedjax.simulation.requests import MethodRequest, Requests
 from nestedjax.simulation.scenarios import Scenario, true_values
 
 Row = dict[str, Any]
@@ -153,11 +152,11 @@ class _Binder:
         for number, request in enumerate(getattr(self.requests, table)):
             if method.name not in request.after:
                 continue
-            from nestedjax.analysis.procedures import bind_interval, bind_test
+            from nestedjax.simulation.procedures import KINDS
 
-            describe, make = (_interval, bind_interval) if table == "intervals" else (_test, bind_test)
+            describe, make = KINDS[table]
             row, options = describe(request, model._design, truth)
-            rows[table].append({"method": method.name, "procedure": request.name, **row})
+            rows[table].append({"method": method.name, **row})
             key = (table, number, model, method.name, row.get("null"))
             bound.append(
                 self._once(key, make, model._design, request.parameter, estimator=estimator, **options)
@@ -177,49 +176,6 @@ def _truth(model: Model, coef: np.ndarray, user: np.ndarray) -> dict[Key, float]
     for kind, divisor in (("ratio", variances["residual"]), ("icc", sum(variances.values()))):
         truth |= {(kind, name): value / divisor for name, value in variances.items()}
     return truth
-
-
-def _interval(
-    request: ProcedureRequest, design: Design, truth: dict[Key, float]
-) -> tuple[Row, dict[str, Any]]:
-    name, of = request.parameter, request.options.get("of")
-    _require_parameter(name, [*design.coef_names, *design.variance_names])
-    key = (str(of or ("coef" if name in design.coef_names else "variance")), name)
-    row = {"parameter": title(key), "kind": key[0], "level": request.level, "truth": truth.get(key, 0.0)}
-    return row, {**request.options, "level": request.level}
-
-
-def _test(request: ProcedureRequest, design: Design, truth: dict[Key, float]) -> tuple[Row, dict[str, Any]]:
-    name, frame = request.parameter, design.frame
-    _require_parameter(name, [*design.coef_names, *design.variance_names, *frame.fixed_terms])
-    if name in design.coef_names or name in design.variance_names:
-        keys = [("coef" if name in design.coef_names else "ratio", name)]
-    else:
-        keys = [("coef", frame.coef_names[column]) for column in frame.fixed_terms[name]]
-    values = [truth.get(key, 0.0) for key in keys]
-    null = request.options.get("null", 0.0)
-    if isinstance(null, str) and null == "truth" and len(values) == 1:
-        null = values[0]
-    if not is_number(null):
-        raise InputError(
-            f"The null of the test of {quoted(name)} is a number or, for one parameter, 'truth'. It is {null!r}."
-        )
-    row = {
-        "parameter": name,
-        "kind": "size" if np.allclose(values, null, rtol=1e-6, atol=0) else "power",
-        "null": float(null),
-        "alpha": request.level,
-        "truth": values[0] if len(values) == 1 else None,
-    }
-    return row, {**request.options, "null": float(null)}
-
-
-def _require_parameter(name: str, known: list[str]) -> None:
-    if name not in known:
-        raise InputError(
-            f"The fitted model has no parameter {quoted(name)}.{suggestion(name, known)} It has "
-            f"{listing(list(dict.fromkeys(known)))}."
-        )
 
 
 def _targets(rows: dict[str, list[Row]]) -> Targets:

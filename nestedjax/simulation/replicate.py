@@ -1,5 +1,6 @@
 """One replicate of a study as a pure function of its index, and a batch of them over devices."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from nestedjax.analysis.compiling import batch_jit
 from nestedjax.estimators.base import Estimator
+from nestedjax.inference.bootstrap import Resampler
 from nestedjax.likelihood import draws
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.problem import Problem, Response, Sample
@@ -17,7 +20,7 @@ from nestedjax.structures import unrolled
 from nestedjax.structures.base import NARROW, pytree, static
 
 AXIS = "replicates"
-_RESPONSE, _ROWS = 0, 1
+_RESPONSE, _ROWS, _RESAMPLES = range(3)
 
 
 class Outcome(NamedTuple):
@@ -39,10 +42,11 @@ class Outcome(NamedTuple):
 
 
 class Data(NamedTuple):
-    """A data set in its two forms. Each is made only if it is asked for."""
+    """A data set in its two forms, each made only if it is asked for, and a seed for resampling it."""
 
     response: Callable[[], Response]
     rows: Callable[[], Array]
+    seed: Array
 
 
 @pytree
@@ -87,7 +91,7 @@ class Source:
                 return draws.rows_of(problem, own, response())
             return draws.draw_rows(problem, own, *truth, self.effect_law or draws.normal, self.error_law)
 
-        return Data(response, rows)
+        return Data(response, rows, jax.random.key_data(draws.subkey(key, _RESAMPLES))[0])
 
 
 @pytree
@@ -124,7 +128,7 @@ class BuiltIn:
         if self.reml is not None:
             errors.append(_asymptotic_variances(sample, solution.working, self.to_user, self.reml))
         extra = [derive(kind, user[: self.variances]) for kind in self.derived]
-        ends = [interval(problem, response, solution) for interval in self.intervals]
+        ends = [_reseeded(interval, data.seed)(problem, response, solution) for interval in self.intervals]
         outcome = _outcome(jnp.concatenate([own, *extra]), jnp.concatenate(errors))._replace(
             lows=jnp.array([low for low, _ in ends], float),
             highs=jnp.array([high for _, high in ends], float),
@@ -162,7 +166,7 @@ def derive(kind: str, variances: Any) -> Any:
     return variances[:-1] / (variances[-1] if kind == "ratio" else variances.sum())
 
 
-@partial(jax.jit, static_argnames=("mesh", "span", "chunk"))
+@partial(batch_jit, static_argnames=("mesh", "span", "chunk"))
 def run_batch(program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int) -> Outcome:
     """Run `span` replicates on each device, from index `first` on, `chunk` at a time."""
 
@@ -177,6 +181,18 @@ def run_batch(program: Program, first: Array, *, mesh: Mesh, span: int, chunk: i
     everywhere, shared_out = PartitionSpec(), PartitionSpec(None, AXIS)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=shared_out, check_vma=False)
     return sharded(program, first)
+
+
+def _reseeded(procedure: Any, seed: Array) -> Any:
+    """Give a bootstrap its own draws. Shared ones would add an error that no replicate averages out."""
+
+    def is_resampler(part: Any) -> bool:
+        return isinstance(part, Resampler)
+
+    def reseed(part: Any) -> Any:
+        return dataclasses.replace(part, seed=part.seed ^ seed) if is_resampler(part) else part
+
+    return jax.tree.map(reseed, procedure, is_leaf=is_resampler)
 
 
 def _outcome(estimates: Array, squared_errors: Array) -> Outcome:

@@ -27,15 +27,15 @@ class ProcedureRequest:
     """An interval or a test of one parameter.
 
     Attributes:
-        name: What tables call it.
-        parameter: A coefficient or a variance.
+        name: What tables call it, if not by its method.
+        parameter: A coefficient, a variance, a fixed term, or a contrast as a dict.
         after: The names of the estimators that it follows.
         level: The confidence level of an interval; alpha for a test.
         options: The keywords of `Fit.interval` or `Fit.test`.
     """
 
-    name: str
-    parameter: str
+    name: str | None
+    parameter: Any
     after: tuple[str, ...]
     level: float
     options: dict[str, Any]
@@ -89,6 +89,16 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def titled(method: str, options: Mapping[str, Any]) -> str:
+    """Name a method with its options, where they can be written."""
+    written = [
+        f"{key}={value if isinstance(value, str | Real | list | tuple) else '...'}"
+        for key, value in options.items()
+        if key not in ("method", "of", "null")  # These have columns of their own.
+    ]
+    return f"{method}({', '.join(written)})" if written else method
+
+
 def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 
@@ -105,20 +115,12 @@ def _required(table: dict[str, Any], key: str, what: str) -> Any:
     return table.pop(key)
 
 
-def _titled(method: str, options: Mapping[str, Any]) -> str:
-    """Name a method with its options, where they can be written."""
-    written = (
-        f"{key}={value if isinstance(value, str | Real | list) else '...'}" for key, value in options.items()
-    )
-    return f"{method}({', '.join(written)})" if options else method
-
-
 def _method(given: Any, fitted: Any) -> MethodRequest:
     options = _as_table(given, "method")
     method, name = _required(options, "method", "method"), options.pop("name", None)
     if not isinstance(method, str) and not callable(method):
         raise InputError(f"A method is a name such as 'reml', or a function of y. {method!r} is neither.")
-    title = _titled(method if isinstance(method, str) else getattr(method, "__name__", "custom"), options)
+    title = titled(method if isinstance(method, str) else getattr(method, "__name__", "custom"), options)
     fitted = options.pop("fitted", fitted)
     return MethodRequest(title if name is None else str(name), method, fitted, options)
 
@@ -126,8 +128,6 @@ def _method(given: Any, fitted: Any) -> MethodRequest:
 def _procedure(given: Any, what: str, built_in: list[str]) -> ProcedureRequest:
     options = _as_table(given, "parameter")
     parameter, name = _required(options, "parameter", what), options.pop("name", None)
-    if not isinstance(parameter, str):
-        raise InputError(f"The parameter of each {what} is one name. It is {parameter!r}.")
     after = _listed(options.pop("after", built_in))
     if not after or any(method not in built_in for method in after):
         raise InputError(
@@ -138,6 +138,6 @@ def _procedure(given: Any, what: str, built_in: list[str]) -> ProcedureRequest:
     level = options.pop(key, usual)
     if not is_number(level) or not 0 < level < 1:
         raise InputError(f"The {key} of each {what} lies between 0 and 1, such as {usual}. It is {level!r}.")
-    own = {key: value for key, value in options.items() if key not in ("method", "of", "null")}
-    title = _titled(str(options.get("method", "default")), own) if name is None else str(name)
-    return ProcedureRequest(title, parameter, tuple(after), float(level), options)
+    return ProcedureRequest(
+        None if name is None else str(name), parameter, tuple(after), float(level), options
+    )

@@ -70,6 +70,8 @@ def _tables(plan: Plan, sums: Tally, where: Row) -> dict[str, list[Row]]:
                 row["mean"] = row["truth"] + measured["bias"][0][position]
             for name in names:
                 row[name], row[f"{name}_mcse"] = (values[position] for values in measured[name])
+            if row["kind"] in ("coef", "covariance") and table == "results":  # These have no bound at zero.
+                row.update(dict.fromkeys(("zero", "zero_mcse", "negative", "negative_mcse")))
     return tables
 
 

@@ -51,10 +51,10 @@ def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
     ):
         truth = Params(truth.get("coef", []), truth["variances"], truth.get("covariances"))
     axes = [
-        _axis("design", model),
-        _axis("setting", truth),
-        _axis("effects", effects, named=True),
-        _axis("errors", errors, named=True),
+        axis("design", model),
+        axis("setting", truth),
+        axis("effects", effects, named=True),
+        axis("errors", errors, named=True),
     ]
     return [
         Scenario(m, t, effects=u, errors=e, labels=m_label | t_label | u_label | e_label)
@@ -62,7 +62,7 @@ def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
     ]
 
 
-def _axis(column: str, given: Any, named: bool = False) -> list[tuple[dict[str, Any], Any]]:
+def axis(column: str, given: Any, named: bool = False) -> list[tuple[dict[str, Any], Any]]:
     """Return the values along one axis of the grid, each with its label."""
     if isinstance(given, Mapping):
         values = [({column: label}, value) for label, value in given.items()]

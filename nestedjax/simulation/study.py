@@ -72,11 +72,10 @@ class Study:
         return copy.deepcopy(self._record)
 
     def table(self, name: str = "results") -> Table:
-        """Return the table of `results`, `intervals` or `tests`, or the `tidy` one of all three."""
-        if name != "tidy" and name not in MEASURES:
-            raise InputError(
-                f"A study has no table {quoted(name)}. Choose from {listing([*MEASURES, 'tidy'])}."
-            )
+        """Return a printed table, `results`, `spread`, `intervals` or `tests`, or the `tidy` one of all."""
+        names = [*tables.LAYOUTS, "tidy"]
+        if name not in names:
+            raise InputError(f"A study has no table {quoted(name)}. Choose from {listing(names)}.")
         return tables.tidy(self._record) if name == "tidy" else tables.readable(self._record, name)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -84,7 +83,7 @@ class Study:
         return self.table("tidy").to_frame()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results atomically, as the name ends: `.json`, `.csv` (tidy), `.tex` or `.html`."""
+        """Write the results atomically, as the name ends: `.json`, `.csv` (tidy), `.tex`, `.html` or `.txt`."""
         write_file(path, self._written(Path(path).suffix.lower().lstrip(".")))
 
     def plot(
@@ -165,7 +164,7 @@ class Study:
 
     def __str__(self) -> str:
         notes = [paragraph(f"Warning: {note}") for note in self.warnings]
-        return "\n\n".join([visible(tables.heading(self._record)), *map(str, self._tables()), *notes])
+        return "\n\n".join([self._written("txt").rstrip(), *notes])
 
     __repr__ = __str__
 
@@ -176,9 +175,11 @@ class Study:
         return "\n".join([heading, *(table.to_html() for table in self._tables()), *notes])
 
     def _tables(self) -> list[Table]:
-        return [self.table(name) for name in MEASURES if self._record[name]]
+        return [self.table(name) for name, layout in tables.LAYOUTS.items() if self._record[layout.part]]
 
     def _written(self, form: str) -> str:
+        if form == "txt":
+            return "\n\n".join([visible(tables.heading(self._record)), *map(str, self._tables())]) + "\n"
         if form == "json":
             return to_json(self._record) + "\n"
         if form == "csv":
@@ -190,7 +191,7 @@ class Study:
 
             return study_page(self._record, self._tables())
         raise InputError(
-            f"Cannot save a study as {quoted(form)}. End the name with .json, .csv, .tex or .html."
+            f"Cannot save a study as {quoted(form)}. End the name with .json, .csv, .tex, .html or .txt."
         )
 
     def _measured(self, measure: str, parameters: Sequence[str] | None) -> list[dict[str, Any]]:

@@ -1,7 +1,7 @@
 """A study's record as tables: a few to read, and a long one to compute on."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from nestedjax.design.wording import counted
 from nestedjax.report.table import Table
@@ -11,14 +11,30 @@ from nestedjax.simulation.results import KEYS
 Record = dict[str, Any]
 
 _SHARES = ("zero", "negative", "unconverged", "unbounded", "coverage", "rejection")
-_HEADINGS = {"empirical_se": "SE", "model_se": "model SE", "mse": "MSE", "relative_efficiency": "efficiency"}
-_SHOWN = {
-    "results": (
-        ("parameter", "method", "truth"),
-        ("bias", "empirical_se", "model_se", "mse", "relative_efficiency", "zero", "negative", "unconverged"),
+_HEADINGS = {
+    "empirical_se": "empirical SE",
+    "model_se": "model SE",
+    "mse": "MSE",
+    "relative_efficiency": "efficiency",
+}
+# Measures that get a column even where they are zero throughout.
+_ALWAYS = ("bias", "mse", "coverage", "rejection")
+
+
+class _Layout(NamedTuple):
+    part: str
+    title: str
+    keys: tuple[str, ...]
+    measures: tuple[str, ...]
+
+
+LAYOUTS = {
+    "results": _Layout("results", "Accuracy", ("method", "truth"), ("bias", "mse", "relative_efficiency")),
+    "spread": _Layout(
+        "results", "Spread", ("method",), ("empirical_se", "model_se", "zero", "negative", "unconverged")
     ),
-    "intervals": (("parameter", "method", "procedure", "level"), ("coverage", "width", "unbounded")),
-    "tests": (("parameter", "method", "procedure", "null", "alpha", "kind"), ("rejection",)),
+    "intervals": _Layout("intervals", "Intervals", ("method", "procedure", "level"), MEASURES["intervals"]),
+    "tests": _Layout("tests", "Tests", ("method", "procedure", "null", "alpha", "kind"), MEASURES["tests"]),
 }
 
 
@@ -39,36 +55,25 @@ def heading(record: Record) -> str:
 
 
 def readable(record: Record, name: str) -> Table:
-    """Return the estimates, the intervals or the tests, with each standard error beside its measure."""
-    keys, wanted = _SHOWN[name]
+    """Return one of the `LAYOUTS`, with each standard error beside its measure."""
+    layout = LAYOUTS[name]
     order: dict[Any, int] = {}
     rows = sorted(
-        record[name], key=lambda row: order.setdefault((row["scenario"], row["parameter"]), len(order))
+        record[layout.part], key=lambda row: order.setdefault((row["scenario"], row["parameter"]), len(order))
     )
-    shown = [
-        measure
-        for measure in wanted
-        if any(
-            row[measure] is not None and (row[measure] or measure in ("bias", "coverage", "rejection"))
-            for row in rows
+    columns = {
+        key: [_trimmed(row.get(key)) for row in rows] for key in (*_labels(record), "parameter", *layout.keys)
+    }
+    for measure in layout.measures:
+        if measure in _ALWAYS or any(row[measure] for row in rows):
+            columns[_HEADINGS.get(measure, measure)] = _measure_column(rows, measure)
+    notes = []
+    if "efficiency" in columns:
+        notes.append(
+            f"Efficiency is the MSE of {record['results'][0]['method']} over the method's, on the same data."
         )
-    ]
-    where = _labels(record)
-    cells = [
-        [
-            *(_trimmed(row.get(key)) for key in (*where, *keys)),
-            *(with_error(row[measure], row[f"{measure}_mcse"], measure in _SHARES) for measure in shown),
-        ]
-        for row in rows
-    ]
-    notes = ["In brackets: the Monte-Carlo standard error."]
-    if "relative_efficiency" in shown:
-        notes = [
-            f"{notes[0]} Efficiency: the MSE of {record[name][0]['method']} over the method's, on the same data."
-        ]
-    titles = {"results": "Estimates", "intervals": "Intervals", "tests": "Tests"}
-    columns = [*where, *keys, *(_HEADINGS.get(measure, measure) for measure in shown)]
-    return Table(columns, cells, titles[name], notes if name == "results" else ())
+    title = f"{layout.title} (Monte-Carlo standard errors in brackets)"
+    return Table(list(columns), list(zip(*columns.values(), strict=True)), title, notes)
 
 
 def tidy(record: Record) -> Table:
@@ -95,21 +100,6 @@ def tidy(record: Record) -> Table:
     return Table([*keys, "measure", "value", "mcse", "used", "failed"], list(rows()))
 
 
-def with_error(value: float | None, mcse: float | None, share: bool = False) -> str | None:
-    """Write a measure to the digits that its standard error supports, with that error in brackets."""
-    if value is None:
-        return None
-    unit, scale = ("%", 100) if share else ("", 1)
-    value, mcse = scale * value, scale * (mcse or 0)
-    if mcse <= 1e-9 * abs(value):
-        return f"{value:z.4g}{unit}"
-    decimals = 1 - int(f"{mcse:.1e}".partition("e")[2])
-    if decimals > 7 or abs(value) >= 1e8 or mcse >= 1e8:
-        return f"{value:.3e}{unit} ({mcse:.1e})"
-    digits = max(decimals, 0)
-    return f"{value:z.{digits}f}{unit} ({mcse:.{digits}f})"
-
-
 def varying_labels(record: Record) -> list[str]:
     """Return the labels that differ between scenarios: numbers first, then those with the most values."""
     values = {
@@ -132,3 +122,23 @@ def _labels(record: Record) -> list[str]:
 
 def _trimmed(value: Any) -> Any:
     return f"{value:.5g}" if isinstance(value, float) else value
+
+
+def _measure_column(rows: list[Record], measure: str) -> list[str]:
+    cells = [_with_error(row[measure], row[f"{measure}_mcse"], measure in _SHARES) for row in rows]
+    width = max((len(value) for value, _ in cells), default=0)
+    return [f"{value:>{width}} {error}".rstrip() for value, error in cells]
+
+
+def _with_error(value: float | None, mcse: float | None, share: bool) -> tuple[str, str]:
+    """Write a measure to the digits that its standard error supports, and that error in brackets."""
+    if value is None:
+        return "", ""
+    unit, scale = ("%", 100) if share else ("", 1)
+    value, mcse = scale * value, scale * (mcse or 0)
+    if mcse <= 1e-8 * abs(value):
+        return f"{value:z.4g}{unit}", ""
+    decimals = max(1 - int(f"{mcse:.1e}".partition("e")[2]), 0)
+    if decimals > 7 or max(abs(value), mcse) >= 1e8:
+        return f"{value:.3e}{unit}", f"({mcse:.1e})"
+    return f"{value:z.{decimals}f}{unit}", f"({mcse:.{decimals}f})"
