@@ -1,7 +1,178 @@
-"""A fit as plots, pages and frames."""
+"""A fit as plots and as a page."""
 
-from nestedjax.analysis.result import FitResult
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nestedjax.analysis.diagnostics import DiagnosticMethods
+from nestedjax.analysis.prediction import PredictionMethods
+from nestedjax.analysis.summary import SummaryMethods
+from nestedjax.design.wording import listing, quoted
+from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.report import figures, page, plots, summary
+from nestedjax.report.output import check_target, write_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from nestedjax.design.frame import RandomTerm
+
+# A report leaves out a plot that would take more arithmetic than this, about a minute's.
+_AFFORDABLE = 1e11
+_PROFILE_EVALUATIONS, _DELETION_EVALUATIONS = 5000, 50
 
 
-class DisplayMethods(FitResult):
-    """A fit as plots, pages and frames."""
+class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
+    """A fit as plots and as a page."""
+
+    _inputs: tuple[Any, ...] = ()  # The files that were read, which a report must not overwrite.
+
+    def plot(self, kind: str = "data", *, group: str | None = None, level: float = 0.95) -> Figure:
+        """Return a matplotlib figure. It shows in a notebook; elsewhere, call its `savefig`.
+
+        Args:
+            kind: `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`.
+            group: Keep to this grouping. By default `data` takes the first, and the others all.
+            level: The coverage of the intervals in `caterpillar` and `profile`.
+        """
+        figures.require_kind(kind)
+        if group not in (None, *self.groups):
+            raise InputError(f"{quoted(group)} is no grouping of this fit. Use {listing(list(self.groups))}.")
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, as 0.95 does. It is {level!r}.")
+        if not figures.can_plot():
+            raise InputError(figures.NEEDS_MATPLOTLIB)
+        terms = [term for term in self._design.frame.terms if group in (None, term.group)]
+        match kind:
+            case "data":
+                return self._data_plot(terms[0])
+            case "residuals":
+                return plots.residuals([self._row_residuals(), *self._group_residuals(terms)])
+            case "caterpillar":
+                return plots.caterpillar(self._blups_with_margins(terms, level))
+            case "influence":
+                return plots.influence(dict(self._distances(terms, rows=group is None)))
+            case "profile":
+                names = [name for term in terms for name in term.names] if group else self.variances
+                return plots.profiles({name: self._profile_curve(name, level) for name in names}, level)
+            case _:
+                return plots.shares(self._shares())
+
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, df: str = "satterthwaite") -> None:
+        """Write one self-contained HTML page: the tables, what each variance means, warnings and plots.
+
+        Args:
+            path: The file to write.
+            level: As for `summary`.
+            df: As for `summary`.
+        """
+        check_target(path, self._inputs)
+        result = self.summary(level=level, df=df).to_dict()
+        if not figures.can_plot():
+            warnings.warn(
+                f"The report has tables only. {figures.NEEDS_MATPLOTLIB}", NestedjaxWarning, stacklevel=2
+            )
+        pictures = self._pictures(level) if figures.can_plot() else [page.text(figures.NEEDS_MATPLOTLIB)]
+        write_file(path, summary.fit_page(result, pictures), self._inputs)
+
+    def _pictures(self, level: float) -> Iterator[str]:
+        evaluations = {
+            "profile": _PROFILE_EVALUATIONS * len(self.variances),
+            "influence": _DELETION_EVALUATIONS * sum(self.groups.values()),
+        }
+        for kind, (heading, caption) in figures.FIT_PLOTS.items():
+            yield page.heading(heading)
+            cost = self._design.cost + (self.n_obs * (len(self.coef) + 1) ** 2 if kind == "influence" else 0)
+            if evaluations.get(kind, 0) * cost > _AFFORDABLE:
+                yield page.text(f"Left out, as slow for a model this large. In Python: fit.plot('{kind}').")
+                continue
+            try:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always", NestedjaxWarning)
+                    figure = self.plot(kind, level=level)
+            except InputError as refusal:
+                yield page.text(f"No plot. {refusal}")
+            else:
+                yield page.picture(figure, caption)
+                yield page.alerts([str(own.message) for own in caught if own.category is NestedjaxWarning])
+
+    def _data_plot(self, term: RandomTerm) -> Figure:
+        frame, diagnostics = self._design.frame, self.diagnostics()
+        marginal = self._y - diagnostics.marginal
+        rows = plots.Rows(
+            str(frame.response), self._y, marginal, diagnostics.fitted, term.group, term.levels, term.codes
+        )
+        first_rows = np.unique(term.codes, return_index=True)[1][term.codes]
+        for name in frame.predictors:
+            x = frame.variables[name]
+            if isinstance(x, np.ndarray) and np.any(x != x[first_rows]):
+                # A line is honest only if nothing else moves the fit within a group.
+                others = [np.asarray(getattr(v, "codes", v)) for v in frame.variables.values() if v is not x]
+                others += [] if frame.offset is None else [frame.offset]
+                others = [own for own in others if not np.array_equal(own, self._y)]
+                joined = all(np.array_equal(own, own[first_rows]) for own in others)
+                return plots.curves_by_group(rows, x, name, joined)
+        return plots.strips_by_group(rows)
+
+    def _row_residuals(self) -> plots.Residuals:
+        diagnostics, weights = self.diagnostics(), self._design.frame.weights
+        if self._design.whitening.error_root is not None:
+            return plots.Residuals(
+                "rows (whitened)", diagnostics.whitened, diagnostics.fitted, "fitted value"
+            )
+        left = np.where(diagnostics.leverage < 1 - 1e-9, 1 - diagnostics.leverage, np.nan)
+        spread = np.sqrt(self._solution.working[-1] * left / (1 if weights is None else weights))
+        return plots.Residuals("rows", diagnostics.conditional / spread, diagnostics.fitted, "fitted value")
+
+    def _group_residuals(self, terms: list[RandomTerm]) -> Iterator[plots.Residuals]:
+        blups, marginal = self.blups(), self._y - self.diagnostics().marginal
+        for term in terms:
+            sizes = np.bincount(term.codes)
+            means = np.bincount(term.codes, marginal) / sizes
+            if np.ptp(means) > 1e-6 * self._y.std():
+                against = (means, "mean of the fixed effects in the level")
+            elif np.ptp(sizes) > 0:
+                against = (sizes, "rows in the level")
+            else:
+                against = (np.arange(1, sizes.size + 1), "level, in order")
+            for name in term.names:
+                own = blups[blups["term"] == name][: sizes.size]
+                estimate, se, reliability = own[["estimate", "se", "reliability"]].to_numpy().T
+                if np.any(reliability > 1e-9):
+                    # A BLUP's variance is its effect's less that of its error.
+                    odds = np.where(reliability > 1e-9, reliability, np.nan) / (1 - reliability)
+                    yield plots.Residuals(name, estimate / (se * np.sqrt(odds)), *against)
+
+    def _blups_with_margins(self, terms: list[RandomTerm], level: float) -> dict[str, plots.Effects]:
+        reach = NormalDist().inv_cdf((1 + level) / 2)
+        return {
+            name: plots.Effects(
+                list(self.ranef[name]),
+                np.array(list(self.ranef[name].values())),
+                reach * np.array(list(self.ranef_se[name].values())),
+            )
+            for term in terms
+            for name in term.names
+        }
+
+    def _distances(self, terms: list[RandomTerm], rows: bool) -> Iterator[tuple[str, plots.Effects]]:
+        if not self.coef:
+            raise InputError(
+                "Cook's distance measures a change in the fixed effects, and this model has none."
+            )
+        if rows:
+            deleted = self.diagnostics().influence()
+            yield "rows", plots.Effects([str(row + 1) for row in deleted.labels], deleted.cooks)
+        for group in dict.fromkeys(term.group for term in terms):
+            deleted = self.diagnostics().influence(group)
+            yield f"levels of {group}", plots.Effects(deleted.labels, deleted.cooks)
+
+    def _profile_curve(self, name: str, level: float) -> plots.Profile:
+        profile = self.profile(name, of="variance", level=1 - (1 - level) / 5)
+        return plots.Profile(np.asarray(profile.values), np.asarray(profile.deviance), profile.estimate)

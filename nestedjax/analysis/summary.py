@@ -1,7 +1,121 @@
-"""A fit as text and as plain data."""
+"""A fit as text, tables and plain data."""
 
-from nestedjax.analysis.result import FitResult
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nestedjax.analysis.hypotheses import InferenceMethods
+from nestedjax.report.output import plain
+from nestedjax.report.summary import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-class SummaryMethods(FitResult):
-    """A fit as text and as plain data."""
+class SummaryMethods(InferenceMethods):
+    """A fit as text, tables and plain data."""
+
+    def summary(self, *, level: float = 0.95, df: str = "satterthwaite") -> Summary:
+        """Return the tables that `print(fit)` shows.
+
+        Args:
+            level: The coverage of the intervals.
+            df: The coefficients' degrees of freedom: `satterthwaite`, `kenward-roger`, or `wald` for none.
+        """
+        return Summary(self._described(level, df))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the summary as plain data, as `nestedjax fit --json` prints it."""
+        return self.summary().to_dict()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a tidy frame, with a row for each coefficient, variance, covariance and ICC."""
+        return self.summary().table().to_frame()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def _described(self, level: float, df: str) -> dict[str, Any]:
+        inference, frame = self._default_inference, self._design.frame
+        return plain(
+            {
+                "format": "nestedjax-fit",
+                "version": 1,
+                "formula": self.formula,
+                "response": frame.response,
+                "method": self.method,
+                "n_obs": self.n_obs,
+                "n_dropped": self.n_dropped,
+                "groups": self.groups,
+                "weighted": frame.weights is not None,
+                "known_covariances": list(self._design.covariances),
+                "coef": {
+                    name: {"estimate": value, "se": self.se[name], **inference.coef[name]}
+                    for name, value in self.coef.items()
+                },
+                "variances": {
+                    name: {
+                        "estimate": value,
+                        **dict(zip(("low", "high"), inference.variances[name], strict=True)),
+                        **place,
+                    }
+                    for (name, value), place in zip(self.variances.items(), self._places(), strict=True)
+                },
+                "covariances": self._described_covariances(),
+                "icc": inference.icc,
+                "shares": self._shares(),
+                "level": inference.level,
+                "inference": {"coef": inference.coef_method, "variances": inference.variance_method},
+                "loglik": self.loglik,
+                "aic": self.aic,
+                "bic": self.bic,
+                "converged": self.converged,
+                "boundary": self.boundary,
+                "singular": self.singular,
+                "aliased": self.aliased,
+                "warnings": self.warnings,
+            }
+        )
+
+    def _places(self) -> list[dict[str, str | None]]:
+        """Return each variance's grouping, and the effect that varies."""
+        places: list[dict[str, str | None]] = [
+            {
+                "group": term.group,
+                "effect": "Intercept" if name == term.group else name[: -len(term.group) - 1],
+            }
+            for term in self._design.frame.terms
+            for name in term.names
+        ]
+        return [*places, {"group": None, "effect": None}]
+
+    def _described_covariances(self) -> dict[str, dict[str, Any]]:
+        pairs = [
+            [term.names[j], name]
+            for term in self._design.frame.terms
+            for i, name in enumerate(term.names)
+            for j in range(i)
+        ]
+        correlations = self.correlations
+        return {
+            name: {"estimate": value, "correlation": correlations[name], "between": pair}
+            for (name, value), pair in zip(self.covariances.items(), pairs, strict=True)
+        }
+
+    def _shares(self) -> dict[str, float]:
+        """Split the mean variance of a row among the groupings and the residual (Johnson 2014)."""
+        design, components = self._design, self._solution.working
+        parts = dict.fromkeys(self.groups, 0.0)
+        for term in design.terms:
+            z = term.columns()
+            of_rows = np.sum(z * (components[np.array(term.slots)] @ z), axis=0)
+            scale = np.diag(term.known.matrix)[term.partition.codes] if term.known else 1
+            parts[term.source.group] += max(float(np.mean(of_rows * scale)), 0)
+        root, weights = design.whitening.error_root, design.frame.weights
+        errors = (1 if root is None else np.sum(root**2, axis=1)) / (1 if weights is None else weights)
+        parts["residual"] = max(float(components[-1] * np.mean(errors)), 0)
+        total = sum(parts.values())
+        return {name: part / total for name, part in parts.items()} if total > 0 else {}

@@ -12,6 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target, write_file
 from nestedjax.report.table import visible
@@ -26,6 +27,34 @@ BLUE, RED = COLOURS[:2]
 GREY = "#777777"
 NEEDS_MATPLOTLIB = "Plots need matplotlib. Install it with: pip install matplotlib"
 WIDTH = 8.6  # inches
+# Each plot's heading in a report, and how to read it.
+FIT_PLOTS = {
+    "shares": (
+        "Where the variance lies",
+        "Each source's share of the variance of a row about the fixed effects, averaged over the rows.",
+    ),
+    "data": ("The data and the fit", "The response by group, and what the model fits to it."),
+    "caterpillar": (
+        "Random effects",
+        "Each level's predicted effect (BLUP), with its normal interval at the estimated variances. Levels "
+        "with few rows are drawn towards zero.",
+    ),
+    "residuals": (
+        "Residuals at each level",
+        "Residuals and BLUPs, each over its own standard deviation. On the left they should form an even "
+        "band; on the right, normal ones follow the line.",
+    ),
+    "influence": (
+        "Influence",
+        "How far the coefficients move when one row or one group is left out. Check those that stand far "
+        "above the rest. Rows are counted from 1, below the header.",
+    ),
+    "profile": (
+        "Profile likelihood",
+        "How the fit worsens as one variance leaves its estimate and the rest are refitted. A curve that "
+        "stays low means that the data say little about that variance.",
+    ),
+}
 _MARKERS = "osD^v<>PX"
 _FORMATS = ("png", "svg", "pdf")
 _LONGEST_LABEL = 28
@@ -34,6 +63,14 @@ _LONGEST_LABEL = 28
 def can_plot() -> bool:
     """Tell whether the `plot` extra is installed."""
     return find_spec("matplotlib") is not None
+
+
+def require_kind(kind: Any) -> None:
+    """Refuse a name that is no plot of a fit."""
+    if not isinstance(kind, str) or kind not in FIT_PLOTS:
+        raise InputError(
+            f"Unknown plot {quoted(kind)}.{suggestion(str(kind), FIT_PLOTS)} Use {listing(list(FIT_PLOTS))}."
+        )
 
 
 def panels(count: int, across: int, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:

@@ -48,5 +48,5 @@ def _shared_style(values: Sequence[float]) -> str | None:
     sizes = [abs(value) for value in values if math.isfinite(value) and value != 0]
     if not sizes or min(sizes) < 1e-4 or max(sizes) >= 10**_WIDEST:
         return None
-    decimals = max(_decimals(max(sizes), DIGITS), _decimals(min(sizes), DIGITS - 1))
-    return f".{decimals}f" if decimals <= _decimals(max(sizes), _WIDEST) else None
+    decimals = min(_decimals(min(sizes), DIGITS), _decimals(max(sizes), _WIDEST))
+    return f".{decimals}f" if decimals >= _decimals(min(sizes), DIGITS - 1) else None

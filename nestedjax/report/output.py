@@ -49,13 +49,17 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[Any] = ()) -> Pa
     return target
 
 
-def write_file(path: str | os.PathLike[str], content: str | bytes, inputs: Iterable[Any] = ()) -> None:
-    """Write a file atomically, text as UTF-8, unless it is one of `inputs`."""
+def write_file(
+    path: str | os.PathLike[str], content: str | bytes | Iterable[bytes], inputs: Iterable[Any] = ()
+) -> None:
+    """Write a file atomically, unless it is one of `inputs`. Text becomes UTF-8; pieces are streamed."""
+    if isinstance(content, str):
+        content = content.encode(errors="replace")
     target = check_target(path, inputs)
     draft = target.with_name(f".{os.urandom(6).hex()}.part")
     try:
         with open(draft, "xb") as stream:
-            stream.write(content.encode(errors="replace") if isinstance(content, str) else content)
+            stream.writelines([content] if isinstance(content, bytes) else content)
             stream.flush()
             os.fsync(stream.fileno())
         if target.exists():

@@ -8,13 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from nestedjax.report.figures import BLUE, GREY, RED, label, legend_above, panels, save, series
+from nestedjax.report.figures import BLUE, GREY, RED, label, legend_above, panels, series
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-__all__ = ["save"]
 
 _MOST_PANELS, _MOST_NAMED = 24, 40
 # Past this many points a plot draws them as pixels, which keeps a page small.

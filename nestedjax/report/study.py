@@ -113,7 +113,7 @@ def _meanings(results: Sequence[Record]) -> Iterator[str]:
         if name == "residual":
             yield "The residual variance is how much rows differ that share all their groups."
         elif bar:
-            yield f"The variance '{name}' is how much the effect of {slope} differs between levels of {group}."
+            yield f"The variance '{name}' is how much the effect of {slope} differs by {group}."
         else:
             yield f"The variance '{name}' is how much the levels of {group} differ from one another."
 

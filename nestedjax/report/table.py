@@ -12,6 +12,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from nestedjax.report import numbers
+from nestedjax.report.output import plain
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +60,11 @@ class Table:
         rows = [[record.get(key) for key in columns] for record in listed]
         return cls(columns, rows, title, notes, formats or {})
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return plain data, with one dict for each row."""
+        rows = [dict(zip(self.columns, row, strict=True)) for row in self.rows]
+        return plain({"title": self.title, "rows": rows, "notes": self.notes})
+
     def to_frame(self) -> "pd.DataFrame":
         """Return the cells as a pandas frame."""
         import pandas as pd
@@ -68,7 +74,7 @@ class Table:
     def to_csv(self) -> str:
         """Return CSV with numbers in full. Text that a spreadsheet would run gets an apostrophe in front."""
         buffer = io.StringIO()
-        rows = ([_csv_cell(_plain(cell)) for cell in row] for row in [self.columns, *self.rows])
+        rows = ([_csv_cell(_cell(cell)) for cell in row] for row in [self.columns, *self.rows])
         csv.writer(buffer, lineterminator="\n").writerows(rows)
         return buffer.getvalue()
 
@@ -123,7 +129,7 @@ class Table:
         """Return the headings and rows as text, and which columns hold numbers."""
         columns, numeric = [], []
         for index, heading in enumerate(self.columns):
-            cells = [_plain(row[index]) for row in self.rows]
+            cells = [_cell(row[index]) for row in self.rows]
             values = [cell for cell in cells if _is_number(cell)]
             written = iter(numbers.column(values, self.formats.get(heading)))
             texts = [next(written) if _is_number(cell) else _word(cell) for cell in cells]
@@ -134,10 +140,10 @@ class Table:
 
 def visible(text: object) -> str:
     """Spell out control characters, which could move a terminal's cursor or break a line."""
-    plain = str(text)
-    if plain.isprintable():
-        return plain
-    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in plain)
+    whole = str(text)
+    if whole.isprintable():
+        return whole
+    return "".join(c if c.isprintable() or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in whole)
 
 
 def paragraph(text: str) -> str:
@@ -145,7 +151,7 @@ def paragraph(text: str) -> str:
     return textwrap.fill(visible(text), _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
-def _plain(cell: Any) -> str | bool | int | float | None:
+def _cell(cell: Any) -> str | bool | int | float | None:
     value = cell.item() if hasattr(cell, "item") else cell
     if value is None or isinstance(value, str | bool):
         return value
