@@ -1,7 +1,8 @@
 """Time reading a CSV file beside pandas.read_csv, and a frame in memory to model arrays.
 
 Run: python experiments/benchmarks/reading.py [ROWS]
-Each figure is the least CPU time of three turns. nestedjax's includes all its checks and the model matrix.
+Each figure is the least CPU time of three turns. "Read" is the file parsed and checked, as pandas.read_csv
+parses it; "to arrays" also codes the groups and builds the model matrix.
 """
 
 import sys
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from nestedjax.design.frame import build_frame
+from nestedjax.design.reading import load
 
 COVARIATES = [f"x{number}" for number in range(10)]
 WIDE = f"y ~ {' + '.join(COVARIATES)} + (1 | a/b/c)"
@@ -52,16 +54,18 @@ def main(n_rows: int) -> None:
         ("4 columns, text labels", labelled, NARROW, {}),
         ("the same, with semicolons and decimal commas", labelled, NARROW, {"sep": ";", "decimal": ","}),
     ]
-    print(f"| File of {n_rows:,} rows | pandas, s | nestedjax, s | Ratio |\n|---|---|---|---|")
+    print(f"| File of {n_rows:,} rows | pandas, s | Read, ratio | To arrays, ratio |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         for name, frame, formula, dialect in files:
             frame.to_csv(path, index=False, **dialect)
             np.testing.assert_allclose(build_frame(formula, path).y, frame["y"], rtol=1e-10)
-            peer, own = cpu_seconds(
-                partial(pd.read_csv, path, **dialect), partial(build_frame, formula, path)
+            peer, read, built = cpu_seconds(
+                partial(pd.read_csv, path, **dialect),
+                partial(load, path),
+                partial(build_frame, formula, path),
             )
-            print(f"| {name} | {peer:.2f} | {own:.2f} | {own / peer:.2f} |")
+            print(f"| {name} | {peer:.2f} | {read / peer:.1f} | {built / peer:.1f} |")
 
     (seconds,) = cpu_seconds(partial(build_frame, WIDE, data))
     tracemalloc.start()

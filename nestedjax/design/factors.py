@@ -54,6 +54,8 @@ class Factor:
         """Order the levels: by value if all are numbers, else as text; `natural` puts b2 before b10."""
         if self.declared or isinstance(self.levels, NumberLabels):
             return self
+        if natural and (numbers := _serial_numbers(self.levels)) is not None:
+            return self.arrange(np.argsort(numbers))
         keys: Sequence[Any] = self.levels
         if (values := _values(self.levels)) is not None:
             keys = list(zip(values, self.levels, strict=True))
@@ -101,6 +103,19 @@ def respell(label: str) -> str:
 
 def _pad(digits: re.Match[str]) -> str:
     return digits[0].zfill(20)
+
+
+def _serial_numbers(levels: Sequence[str]) -> np.ndarray | None:
+    """Return the numbers of labels such as "pen 12", if they share a stem and differ in value."""
+    stem = levels[0].rstrip("0123456789") if levels else ""
+    if not all(level.startswith(stem) for level in levels):
+        return None
+    tails = [level[len(stem) :] for level in levels]
+    is_plain = all(map(str.isdecimal, tails)) and max(map(len, tails), default=0) < 19
+    if not is_plain or (_values(levels[:1]) is not None and stem):
+        return None
+    numbers = np.fromiter(map(int, tails), np.int64, len(tails))
+    return numbers if np.diff(np.sort(numbers)).all() else None
 
 
 def _values(levels: Sequence[str]) -> list[float] | None:

@@ -46,7 +46,8 @@ def parse_formula(formula: str) -> Formula:
 @lru_cache(maxsize=64)
 def _parse(formula: str) -> Formula:
     left, right = parse_sides(formula)
-    responses, many = ((), False) if left is None else ((left,), False)
+    responses: Term = () if left is None else (left,)
+    many = False
     if isinstance(left, Call) and left.function == "cbind" and not left.keywords:
         responses, many = left.arguments, True
     elif isinstance(left, Chain) and left.rest[0][0] == "+":

@@ -128,6 +128,11 @@ class Frame:
     predictors: tuple[str, ...]
     _recipe: _Recipe = field(repr=False)
 
+    @property
+    def fixed_plan(self) -> MatrixPlan:
+        """What each column of `x` multiplies, and the levels of its factors."""
+        return self._recipe.fixed
+
     def encode(self, new_data: Any, *, offset: Any = None) -> NewRows:
         """Code new rows with the fitted levels and transforms.
 

@@ -93,12 +93,13 @@ def build_matrix(terms: Sequence[Term], scope: Scope, limit: int) -> tuple[np.nd
         start = len(names)
         for coding in _codings(term, values, spanned):
             nodes = [node for node in term if node in coding or not isinstance(values[node], Factor)]
-            choices = [list(_choices(node, values[node], coding.get(node, False))) for node in nodes]
-            if (width := len(names) + math.prod(map(len, choices))) > limit:
+            width = len(names) + math.prod(_width(values[node]) - coding.get(node, False) for node in nodes)
+            if width > limit:
                 raise InputError(
                     f"With '{term_name(term)}' the formula expands to {width:,} columns, and the limit is "
                     f"{limit:,}. A factor with many levels belongs after a bar, as in (1 | g)."
                 )
+            choices = [list(_choices(node, values[node], coding.get(node, False))) for node in nodes]
             for backwards in itertools.product(*reversed(choices)):  # The first variable runs fastest.
                 names.append(":".join(name for name, _ in reversed(backwards)) or "Intercept")
                 products.append(tuple(pick for _, pick in backwards))
@@ -119,6 +120,10 @@ def _fixed_factor(node: Node, factor: Factor) -> Factor:
             "Remove it from the formula."
         )
     return factor.sorted(natural=False)
+
+
+def _width(value: np.ndarray | Factor) -> int:
+    return len(value.levels) if isinstance(value, Factor) else math.prod(value.shape[1:])
 
 
 def _choices(node: Node, value: np.ndarray | Factor, reduced: bool) -> Iterator[tuple[str, _Pick]]:

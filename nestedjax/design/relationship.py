@@ -78,7 +78,9 @@ def restricted_interaction(
         if size < 2:
             raise InputError(f"{quoted(name)} has {counted(size, 'level')}, and an interaction needs two.")
     require_memory(math.prod(sizes) ** 2, f"The covariance of {quoted(term)}", "Use the unrestricted model.")
-    blocks = [np.eye(size) - (name in fixed_names) / size for name, size in zip(names, sizes, strict=True)]
+    blocks: list[Any] = [
+        np.eye(size) - (name in fixed_names) / size for name, size in zip(names, sizes, strict=True)
+    ]
     cells = np.indices(sizes).reshape(len(sizes), -1)
     labels = CellLabels([Factor(codes, each) for codes, each in zip(cells, levels, strict=True)])
     return _labelled(list(labels), functools.reduce(np.kron, blocks) + 0.0)  # no negative zeros

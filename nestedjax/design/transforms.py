@@ -100,7 +100,9 @@ def _ns(x: np.ndarray, state: State, df: float) -> np.ndarray:
     from scipy.interpolate import BSpline
 
     df = _count(df, "df")
-    knots = state.setdefault("knots", np.quantile(x, np.linspace(0, 1, df + 1)))
+    if not state:
+        state["knots"] = np.quantile(x, np.linspace(0, 1, df + 1))
+    knots = state["knots"]
     if (np.diff(knots) == 0).any():
         raise ValueError("the column has too few distinct values for this df")
     splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(df + 3)[:, 1:], 3)

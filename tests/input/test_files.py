@@ -159,6 +159,7 @@ ROWS = "".join(f"{row % 4},{row}.5,{row * row}.25\n" for row in range(20))
         (f'g,x,y\n{ROWS}"a,1,2\n{ROWS}', "line 22 runs on"),
         (f"g,x,x,y\n{ROWS.replace('.5', ',5')}", "fits 2 columns"),
         ("g\tx\ty\n" + "1\t2\t1,234\n" * 20, r"--decimal ',' \(in Python, read=ReadOptions\(decimal=','\)\)"),
+        ("g;x;y\n1;2;12,5\n1;2;600\n1;2;700\n1;2;1,026\n1;2;1,470\n", "--decimal"),
         ("g;x;y\n" + "1;2;1.234\n" * 20, "--decimal"),
         (f"g,x,y\n{ROWS}Øst,1,2\n".encode() + "Øst,1,2\n".encode("cp1252"), "partly UTF-8, but line 23"),
         (ROWS, "--header"),

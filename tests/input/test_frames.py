@@ -73,6 +73,9 @@ def levels_of(values):
 
 def test_levels_are_in_natural_order_and_never_merge():
     assert levels_of(["b10", "B3", "b2", "a"]) == ["a", "b2", "B3", "b10"]
+    assert levels_of(["p-10", "p-9", "p-11"]) == ["p-9", "p-10", "p-11"]
+    assert levels_of(["-10", "-9"]) == ["-10", "-9"]
+    assert levels_of(["p1", "p01"]) == levels_of(["p01", "p1"])
     assert levels_of(["1.10", "1", "01", "1.1", "-2"]) == ["-2", "01", "1", "1.1", "1.10"]
     assert levels_of(np.array([127, -128, 0] * 30, dtype=np.int8)) == ["-128", "0", "127"]
     assert levels_of(np.array([0.1, 2.0], dtype=np.float32)) == ["0.1", "2"]

@@ -96,7 +96,7 @@ def read_bulk(
 
     def is_settled(at: int) -> bool:
         """Tell whether the sample bears out the decimal mark for this column."""
-        if any(decimal in marks_shown([row.cells[at].strip()]) for row in sample):
+        if marks_shown(row.cells[at].strip() for row in sample[:5])[decimal] == 5:
             return True
         cells = [cell for row in sample if (cell := row.cells[at].strip()) not in MISSING]
         return any(decimal in cell for cell in cells) and style.decimal_of(cells, cells) == decimal
@@ -149,7 +149,7 @@ def _has_other_rows(frame: Any, content: bytes) -> bool:
     if may_have_comment and any(is_comment(Row(0, [cell])) for cell in frame[0].unique()):
         return True
     blank = np.ones(len(frame), dtype=bool)
-    for at in sorted(frame, key=lambda at: frame[at].dtype.kind not in "iuf"):
+    for at in np.argsort([dtype.kind not in "iuf" for dtype in frame.dtypes]).tolist():
         blank &= frame[at].isna().to_numpy()
         if not blank.any():
             return False

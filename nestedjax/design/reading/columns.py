@@ -13,7 +13,7 @@ import numpy as np
 
 from nestedjax.design.factors import Factor, NumberLabels, factor_of_numbers, number_label
 from nestedjax.design.options import setting
-from nestedjax.design.reading.numerals import Style, is_ambiguous, marks_shown, parse_number
+from nestedjax.design.reading.numerals import Style, is_ambiguous, parse_number
 from nestedjax.design.syntax import Name
 from nestedjax.design.wording import quoted
 
@@ -148,7 +148,8 @@ class TextColumn:
 
     @cached_property
     def _texts(self) -> list[str]:
-        return list(map(clean_text, self.cells))
+        is_plain = set(map(type, self.cells)) == {str} and all(map(str.isascii, self.cells))
+        return list(map(str.strip if is_plain else clean_text, self.cells))
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -161,6 +162,8 @@ class TextColumn:
         return frozenset([""]) if self.style.typed else MISSING
 
     def labels(self) -> Factor:
+        if len(distinct := set(self._texts)) == len(self._texts) and not distinct & self._missing:
+            return Factor(self.codes, self._texts, self.declared)
         levels: dict[str, int] = {}
         recode = [
             -1 if text in self._missing else levels.setdefault(text, len(levels)) for text in self._texts
@@ -179,13 +182,13 @@ class TextColumn:
         return [f"{quoted(name)} {note}" for note in self._label_notes(kind, Name(name))]
 
     def _number_notes(self, kind: str, name: Name) -> Iterator[str]:
-        if self.style.options.decimal is None and not marks_shown(self._written):
-            grouped = next(filter(is_ambiguous, self._written), "")
-            if grouped and (mark := grouped[-4]) != self._decimal:
-                yield (
-                    f"has {quoted(grouped)}, which was read with a thousands separator. If '{mark}' is its "
-                    f"decimal mark, use {setting('decimal', mark)}."
-                )
+        mark = "." if self._decimal == "," else ","
+        grouped = [text for text in self._written if mark in text and text not in MISSING]
+        if self.style.options.decimal is None and grouped and all(map(is_ambiguous, grouped)):
+            yield (
+                f"has {quoted(grouped[0])}, which was read with a thousands separator. If '{mark}' is its "
+                f"decimal mark, use {setting('decimal', mark)}."
+            )
         if kind == "variable" and (padded := next(filter(_PADDED.fullmatch, self._written), None)):
             yield (
                 f"was taken as numbers, though {quoted(padded)} looks like a label. "

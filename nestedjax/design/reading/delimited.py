@@ -39,7 +39,8 @@ def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOption
 
 
 def _first_lines(content: bytes, count: int) -> list[str]:
-    lines, start = [], 0
+    lines: list[str] = []
+    start = 0
     while len(lines) < count and start < len(content):
         stop = content.find(b"\n", start) + 1 or len(content)
         lines.append(content[start:stop].decode())
@@ -136,10 +137,10 @@ class _Reader:
     def _parse(self, lines: Sequence[str]) -> tuple[Row, list[str], Sequence[Row], list[str]]:
         rows = _split(lines, self.delimiter)
         at = grid.find_header(rows, self.shown, self.options)
-        header, body = rows[at], rows[at + 1 :]
+        header = rows[at]
         names = grid.column_names(header)
         self._require_closed_quotes(rows, lines, len(names))
-        body = [row for row in body if not self._is_remark(row)]
+        body: Sequence[Row] = [row for row in rows[at + 1 :] if not self._is_remark(row)]
         if self.delimiter == " " and names[0] == "#" and body and len(body[0].cells) < len(names):
             names = names[1:]
         body, notes = grid.trim(body, names, "line")

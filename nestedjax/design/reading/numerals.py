@@ -56,6 +56,10 @@ def marks_shown(cells: Iterable[str]) -> Counter[str]:
     return shown
 
 
+def _count_hundreds(cells: Iterable[str]) -> int:
+    return sum(re.fullmatch("-?[0-9]{3}", cell) is not None for cell in cells)
+
+
 @dataclass(frozen=True)
 class Style:
     """How a source writes its cells.
@@ -82,7 +86,10 @@ class Style:
         if self.options.decimal is not None:
             return self.options.decimal
         if marks := marks_shown(cells):
-            return marks.most_common(1)[0][0]
+            mark, count = marks.most_common(1)[0]
+            # A slip such as 12,5 must not make a column of 600 and 1,026 one of decimals.
+            n_doubtful = 0 if count > 20 else sum(is_ambiguous(cell) and mark in cell for cell in cells)
+            return None if n_doubtful > count and _count_hundreds(beside) > count else mark
         candidates = {cell[-4] for cell in cells if is_ambiguous(cell)}
         if len(candidates) != 1:
             return None if candidates else "."
@@ -92,7 +99,7 @@ class Style:
         if shown is not None:
             return shown if self.usual in (shown, None) else None
         # Beside 600, the cell 1,026 is more likely a thousand than a one.
-        has_hundreds = any(re.fullmatch("-?[0-9]{3}", cell) for cell in beside)
+        has_hundreds = _count_hundreds(beside) > 0
         if mark == (self.usual or "."):
             return None if has_hundreds else mark
         return self.usual if has_hundreds else None

@@ -36,8 +36,8 @@ def read_workbook(content: bytes, shown: str, options: ReadOptions) -> Table:
         raise
     except BaseException as error:  # A panic in the library's Rust code is no Exception.
         raise InputError(
-            f"{shown} cannot be read as a workbook ({quoted(error)}). Save it again without a password, "
-            "or as CSV."
+            f"{shown} cannot be read as a workbook ({quoted(error)}). Save it again, without a password or "
+            "stray cells far from the table, or as CSV."
         ) from None
     sheet, notes = _choose(sheets, shown)
     at = grid.find_header(sheet.rows, shown, options)
