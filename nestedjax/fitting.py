@@ -1,8 +1,9 @@
-"""Fitting one data set."""
+"""Fitting one response, or several on one design."""
 
+import os
 import warnings
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from nestedjax.analysis.anova import AnovaMethods
@@ -10,12 +11,15 @@ from nestedjax.analysis.diagnostics import DiagnosticMethods
 from nestedjax.analysis.display import DisplayMethods
 from nestedjax.analysis.hypotheses import InferenceMethods
 from nestedjax.analysis.prediction import PredictionMethods
+from nestedjax.analysis.responses.result import Fits
 from nestedjax.analysis.summary import SummaryMethods
 from nestedjax.design.design import Design
 from nestedjax.design.frame import build_frame
 from nestedjax.design.options import ReadOptions
 from nestedjax.errors import NestedjaxWarning
 from nestedjax.model import Model
+
+__all__ = ["Fit", "Fits", "fit"]
 
 
 class Fit(
@@ -39,11 +43,11 @@ def fit(
     covariances: Mapping[str, Any] | None = None,
     read: ReadOptions | None = None,
     **options: Any,
-) -> Fit:
+) -> Any:
     """Fit a linear mixed model, in float64.
 
     Args:
-        formula: An lme4 formula, such as `y ~ x + (1 | a/b)`.
+        formula: An lme4 formula, such as `y ~ x + (1 | a/b)`. For many responses, write `cbind(y1, y2) ~`.
         data: A path, a data frame, or a dict of columns.
         method: The estimator: `reml`, `ml`, `henderson3`, `minque` and others.
         weights: A column of precision weights: a row's error variance is σₑ² over its weight.
@@ -52,12 +56,25 @@ def fit(
         read: How to read a file.
         **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
 
+    Returns:
+        A `Fit` or, for `cbind`, their `Fits`.
+
     Raises:
         InputError: If the data, the formula or an option cannot be used.
     """
     frame = build_frame(formula, data, weights=weights, offset=offset, read=read)
-    assert frame.y is not None
-    result = Fit(Design(frame, covariances), frame.y, method, options)
+    design = Design(frame, covariances)
+    inputs = [data, *design.covariances.values()]
+    paths = tuple(given for given in inputs if isinstance(given, str | os.PathLike))
+    single = partial(_fit_one, method=method, options=options, paths=paths)
+    result = Fits(design, method, options, single) if frame.responses else single(design)
     for note in result.warnings:
         warnings.warn(note, NestedjaxWarning, stacklevel=2)
+    return result
+
+
+def _fit_one(design: Design, method: str, options: Mapping[str, Any], paths: tuple[Any, ...]) -> Fit:
+    assert design.frame.y is not None
+    result = Fit(design, design.frame.y, method, options)
+    result._inputs = paths
     return result

@@ -1,0 +1,142 @@
+"""Prediction error variances of many functions, packed into few passes over the cells."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from nestedjax.analysis.batch import map_chunks
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.predicting.functions import Functions, levels_of
+from nestedjax.design.choose import Padding
+from nestedjax.design.design import Design
+from nestedjax.design.terms import Term
+from nestedjax.inference.prediction import Islands, Probe, error_expansion, error_variances
+from nestedjax.likelihood.problem import Problem
+
+# A chunk has the most passes unless it would hold too many numbers, so that calls share one program.
+_MOST_PASSES = 64
+_CHUNK_FLOATS = 2**22
+
+
+class Errors(NamedTuple):
+    """The error variance of each function, and its derivatives, each of shape (functions, directions)."""
+
+    variance: np.ndarray
+    slope: np.ndarray
+    bend: np.ndarray
+
+
+class _Seats(NamedTuple):
+    """The pass and the island of each function, and the island of each term's levels."""
+
+    passes: np.ndarray
+    islands: np.ndarray
+    levels: list[np.ndarray]
+
+
+def prediction_errors(
+    design: Design, functions: Functions, components: np.ndarray, directions: np.ndarray, noise: Any = 0.0
+) -> Errors:
+    """Return the error variances at these components, and their derivatives along some directions.
+
+    Args:
+        design: The design.
+        functions: Estimable functions.
+        components: Admissible components.
+        directions: (directions, components); there may be none.
+        noise: For each function, the multiple of the residual variance that a new observation adds.
+    """
+    problem, pad, seats = design.problem(compact=True), design.padding(True), _seat(design, functions)
+    count, n_passes = Padding(True).size(int(seats.islands.max()) + 1), int(seats.passes.max()) + 1
+    levels, codes = tuple(map(pad, seats.levels)), problem.effects[0].codes
+    islands = Islands(pad(np.zeros(problem.x.shape[1], int)) if codes is None else levels[0][codes], levels)
+    fixed = functions.fixed[:, design.compressed.kept] @ design.compressed.basis
+    members = sparse.csr_array((np.ones(len(functions)), (seats.passes, np.arange(len(functions)))))
+
+    def run(start: int) -> Any:
+        chosen = members[(start + np.arange(size)) % n_passes]
+        lambdas, (row, function) = np.zeros((size, problem.p, count)), chosen.nonzero()
+        lambdas[row, :, seats.islands[function]] = fixed[function]
+        random = (
+            pad(_independent(term, [chosen @ column for column in columns]))
+            for term, columns in zip(design.terms, functions.random, strict=True)
+        )
+        return _passes(*constants, Probe(lambdas, tuple(random)))
+
+    floats = (problem.x.shape[1] * len(design.terms) + problem.p * count) * (1 + 2 * len(directions))
+    size = min(_MOST_PASSES, 1 << max(_CHUNK_FLOATS // floats, 1).bit_length() - 1)
+    with jax.enable_x64(True):
+        constants = jax.device_put((problem, islands, components, directions))
+        found = map_chunks(run, n_passes, size)
+    variance, slope, bend = (part[seats.passes, ..., seats.islands] for part in found)
+    unseen = _unseen_loadings(design, functions)
+    unseen[:, -1] = noise
+    return Errors(variance + unseen @ components, slope + unseen @ directions.T, bend)
+
+
+@quick_jit
+def _passes(
+    problem: Problem, islands: Islands, components: Array, directions: Array, probes: Probe
+) -> tuple[Array, Array, Array]:
+    if len(directions):
+        expand = partial(error_expansion, problem, islands, components=components, directions=directions)
+        return jax.vmap(expand)(probes)
+    variances = jax.vmap(partial(error_variances, problem, islands, components=components))(probes)
+    return variances, variances[:, None][:, :0], variances[:, None][:, :0]
+
+
+def _independent(term: Term, columns: list[sparse.csr_array]) -> np.ndarray:
+    """Return weights on the user's effects as (rows, d, levels) weights on the likelihood's."""
+    seen = [column[:, : len(levels_of(term))] for column in columns]
+    weights = np.stack([part @ term.known.root if term.known else part.toarray() for part in seen], axis=1)
+    return term.transform.T @ weights
+
+
+def _seat(design: Design, functions: Functions) -> _Seats:
+    """Find the islands, joining those that a function spans, and queue each island's functions."""
+    terms, count = design.compressed.terms, len(functions)
+    if len(design.compressed.partitions) < len(terms):  # A known covariance links everything.
+        return _Seats(np.arange(count), np.zeros(count, int), [np.zeros(term.levels, int) for term in terms])
+    starts = np.cumsum([count, *(term.levels for term in terms)])
+    cells = [start + part.codes for start, part in zip(starts, design.compressed.partitions, strict=False)]
+    edges = [(cells[0], other) for other in cells]
+    for start, term, columns in zip(starts, terms, functions.random, strict=False):
+        for column in columns:
+            function, level = column[:, : term.levels].nonzero()
+            edges.append((function, start + level))
+    ends = np.concatenate(edges, axis=1)
+    graph = sparse.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), (starts[-1], starts[-1]))
+    n_islands, labels = connected_components(graph, directed=False)
+    # Functions of no fitted level are islands to themselves. Fill whole queues with them.
+    alone = ~np.isin(labels[:count], labels[count:])
+    longest = np.bincount(labels[:count]).max()
+    labels[:count][alone] = n_islands + np.arange(alone.sum()) // longest
+    used, islands = np.unique(labels[:count], return_inverse=True)
+    renumbered = np.zeros(n_islands + count, int)  # An island without a function adds zeros to any other.
+    renumbered[used] = np.arange(used.size)
+    order, sizes = np.argsort(islands, kind="stable"), np.bincount(islands)
+    passes = np.empty(count, int)
+    passes[order] = np.arange(count) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return _Seats(passes, islands, np.split(renumbered[labels], starts)[1:-1])
+
+
+def _unseen_loadings(design: Design, functions: Functions) -> np.ndarray:
+    """Return the variance that is independent of the data, as (functions, components) multiples."""
+    loadings = np.zeros((len(functions), len(design.to_user)))
+    for term, columns in zip(design.terms, functions.random, strict=True):
+        size, known = len(levels_of(term)), term.known
+        recorded, scale = len(term.source.levels), np.diag(known.matrix).mean() if known else 1.0
+        products = np.array([[(a[:, size:] * b[:, size:]).sum(axis=1) for a in columns] for b in columns])
+        products = scale * products
+        if known and size > recorded:
+            left = known.matrix[recorded:, recorded:] - known.root[recorded:] @ known.root[recorded:].T
+            parts = [column[:, recorded:size] for column in columns]
+            products += np.array([[(a * (b @ left)).sum(axis=1) for a in parts] for b in parts])
+        own = np.einsum("ai,abn,bj->ijn", term.transform, products, term.transform)
+        np.add.at(loadings.T, np.array(term.slots), own)
+    return loadings

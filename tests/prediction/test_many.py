@@ -1,0 +1,115 @@
+"""Many responses against the dense oracle on each one's own rows."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+
+import nestedjax as nj
+from nestedjax.analysis.responses import result
+
+pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
+
+
+def with_gaps(kind, count):
+    dense, rng = oracle.example(kind), np.random.default_rng(2)
+    noise = rng.normal(size=(count, dense.y.size))
+    ys = dense.data["y"] + noise @ np.linalg.cholesky(dense.v(dense.truth)).T
+    ys[1:][rng.random(noise.shape)[1:] < 0.1] = np.nan
+    ys[1, dense.data["a"] == 2] = np.nan  # A whole group.
+    return dense, {f"y{i}": y for i, y in enumerate(ys)}
+
+
+def on_own_rows(dense, y):
+    kept = ~np.isnan(y)
+    data = {name: values[kept] for name, values in {**dense.data, "y": y}.items()}
+    return replace(
+        dense, data=data, x=dense.x[kept], patterns=[v[np.ix_(kept, kept)] for v in dense.patterns]
+    )
+
+
+@pytest.mark.parametrize(("kind", "method"), [("weighted", "ml"), ("known", "reml")])
+def test_every_pattern_of_gaps_is_fitted_in_one_batch(kind, method, monkeypatch):
+    monkeypatch.setattr(result, "design_of", lambda *_: pytest.fail("a response was analysed on its own"))
+    (dense, ys), reml = with_gaps(kind, 8), method == "reml"
+    fits = nj.fit(f"cbind({', '.join(ys)}) {dense.formula[2:]}", dense.data | ys, method, **dense.options)
+    table = fits.to_frame()
+    for name, y in ys.items():
+        own, rows = on_own_rows(dense, y), table[table.response == name]
+        coef, theta = rows[rows.kind == "coef"], rows.estimate[rows.kind != "coef"].to_numpy()
+        assert rows.converged.all() and (rows.n_obs == own.y.size).all()
+        assert_allclose(rows.loglik, own.restricted_loglik(theta) if reml else own.loglik(theta))
+        assert_allclose(own.score(theta, reml) * theta, 0, atol=1e-6)
+        assert_allclose(coef.estimate, own.gls(theta))
+        assert_allclose(coef.se**2, np.diag(own.coef_covariance(theta)))
+
+
+@cache
+def troubled():
+    dense, ys = with_gaps("one_way", 3)
+    data, y = {name: dense.data[name] for name in ("a", "x")}, ys["y0"]
+    data["f"] = np.array(list("uvw"))[np.arange(y.size) % 3]
+    first_of_group = np.isin(np.arange(y.size), np.unique(data["a"], return_index=True)[1])
+    ys |= {
+        "constant": 0 * y + 4,
+        "empty": np.nan * y,
+        "exact": 2 * data["x"],
+        "unreplicated": np.where(first_of_group, y, np.nan),
+        "baseless": np.where(data["f"] == "u", np.nan, y),
+    }
+    return nj.fit(f"cbind({', '.join(ys)}) ~ x + f + (1 | a)", data | ys), data | ys
+
+
+def test_a_bad_response_is_flagged_and_spoils_no_other():
+    fits, _ = troubled()
+    reasons = {
+        "constant": "is 4 in every row",
+        "empty": "missing in every row",
+        "exact": "exactly",
+        "unreplicated": "7 levels in 7 rows",
+    }
+    assert list(fits) == ["y0", "y1", "y2", "baseless"] and list(fits.failures) == list(reasons)
+    table = fits.to_frame().set_index("response")
+    for name, reason in reasons.items():
+        assert table.estimate[name].isna().all() and not table.converged[name].any()
+        assert table.note[name].str.contains(reason).all() and name not in fits
+        with pytest.raises(nj.InputError, match=reason):
+            fits[name]
+    assert "No fit for 'constant'" in str(fits)
+
+
+@pytest.mark.parametrize("name", ["y0", "y1"])
+def test_the_table_and_the_fit_on_demand_are_the_single_fit(name):
+    fits, data = troubled()
+    single, ours = nj.fit(f"{name} ~ x + f + (1 | a)", data), fits.to_dict()["responses"][name]
+    test = single.test("x", method="satterthwaite")
+    assert_allclose(
+        [ours["coef"]["x"][key] for key in ("t", "df", "p")], [test.statistic, test.df, test.p], rtol=1e-6
+    )
+    assert (ours["n_obs"], ours["n_dropped"]) == (single.n_obs, single.n_dropped)
+    assert (fits[name].n_dropped, fits[name].groups) == (single.n_dropped, single.groups)
+    assert fits[name].ranef["a"] == pytest.approx(single.ranef["a"])
+    assert_allclose(fits[name].predict(data), single.predict(data))
+
+
+def test_coefficients_that_gaps_leave_inestimable_are_blank():
+    fits, data = troubled()
+    ours = json.loads(json.dumps(fits.to_dict(), allow_nan=False))["responses"]["baseless"]
+    assert [name for name, coef in ours["coef"].items() if coef["estimate"] is not None] == ["x"]
+    assert ours["coef"]["x"]["estimate"] == pytest.approx(
+        nj.fit("baseless ~ x + f + (1 | a)", data).coef["x"]
+    )
+    assert "Not estimable" in ours["warnings"][0]
+    assert len(fits.table().to_csv().splitlines()) == 1 + 8 * 6
+
+
+def test_other_estimators_fit_each_response_on_its_own_rows():
+    dense, ys = with_gaps("one_way", 3)
+    fits = nj.fit("cbind(y0, y1, y2) ~ x + w + (1 | a)", dense.data | ys, "gls", prior=2)
+    table = fits.to_frame().query("kind == 'coef'").set_index("response")
+    for name, y in ys.items():
+        assert_allclose(table.estimate[name], on_own_rows(dense, y).gls([2, 1]))
