@@ -10,6 +10,7 @@ import numpy as np
 
 from nestedjax.analysis import procedures, targets
 from nestedjax.analysis.inferring import Inferring
+from nestedjax.analysis.methods import METHODS
 from nestedjax.analysis.parameters import Estimate
 from nestedjax.analysis.sandwich import ClusterRobust, robust_spread
 from nestedjax.analysis.targets import Contrasts, Variance
@@ -20,7 +21,6 @@ from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
 from nestedjax.inference.profile import ProfileCurve
 from nestedjax.report.table import Table
 
-_SUMMARY_LEVEL = 0.95
 _COVARIANCE_METHODS = {
     "coef": ("model", "kenward-roger", "cr2"),
     "variances": ("model", "observed", "robust"),
@@ -270,18 +270,18 @@ class InferenceMethods(Inferring):
     @property
     def aic(self) -> float | None:
         """Akaike's criterion of an ML or REML fit, counting coefficients and variances as lme4 does."""
-        return self._criteria[0] if self.method in ("ml", "reml") else None
+        return self._criteria[0] if METHODS[self.method].likelihood else None
 
     @property
     def bic(self) -> float | None:
         """Schwarz's criterion of an ML or REML fit, with the number of rows as the sample size."""
-        return self._criteria[1] if self.method in ("ml", "reml") else None
+        return self._criteria[1] if METHODS[self.method].likelihood else None
 
     def _cluster_robust(self, options: dict[str, Any]) -> ClusterRobust:
         procedures.require_options("cr2", options, "cluster")
-        if not procedures.is_gls(self._estimator):
+        if not self._estimator.is_gls:
             raise InputError(
-                f"Method 'cr2' is for generalised least squares, and a '{self.method}' fit is not. Fit by 'reml'."
+                f"Method 'cr2' needs generalised least squares, which '{self.method}' is not. Fit by 'reml'."
             )
         if options.get("cluster") is not None:
             return ClusterRobust.of(self._design, self._y, self._solution, options["cluster"])
@@ -297,19 +297,22 @@ class InferenceMethods(Inferring):
 
     @cached_property
     def _default_inference(self) -> DefaultInference:
-        """The tests and intervals of the summary."""
-        design, names = self._design, self._design.variance_names
+        return self._inference(0.95, "satterthwaite")
+
+    def _inference(self, level: float, method: str) -> DefaultInference:
+        """Return the tests and intervals of a summary. `method` is that of the coefficients."""
+        design, names, level = self._design, self._design.variance_names, float(targets.checked_level(level))
         with np.errstate(invalid="ignore", divide="ignore"):
-            estimate, se, df = t_statistics(self._uncertainty("satterthwaite"), np.eye(len(self.coef)))
-            (t, _, p), (low, high) = t_outcome(estimate, se, df), t_interval(estimate, se, df, _SUMMARY_LEVEL)
-        rows = np.column_stack([df, t, p, low, high]).tolist()
+            estimate, se, df = t_statistics(self._uncertainty(method), np.eye(len(self.coef)))
+            (t, _, p), (low, high) = t_outcome(estimate, se, df), t_interval(estimate, se, df, level)
+        rows = np.column_stack([se, df, t, p, low, high]).tolist()
         coef = {
-            name: dict(zip(("df", "t", "p", "low", "high"), row, strict=True))
+            name: dict(zip(("se", "df", "t", "p", "low", "high"), row, strict=True))
             for name, row in zip(self.coef, rows, strict=True)
         }
 
         def ends(name: str, of: str) -> tuple[float, float]:
-            low, high = self._interval(name, of, None, _SUMMARY_LEVEL, {})
+            low, high = self._interval(name, of, None, level, {})
             return float(low), float(high)
 
         icc = {}
@@ -319,8 +322,8 @@ class InferenceMethods(Inferring):
                 zip(("estimate", "low", "high"), (float(share), *ends(name, "icc")), strict=True)
             )
         variances = {name: ends(name, "variance") for name in names}
-        method = procedures.default_interval(design, Variance("residual", "variance"))
-        return DefaultInference(_SUMMARY_LEVEL, coef, variances, icc, "satterthwaite", method)
+        variance_method = procedures.default_interval(design, Variance("residual", "variance"))
+        return DefaultInference(level, coef, variances, icc, method, variance_method)
 
 
 def _require_numbers(values: Any, what: str) -> None:

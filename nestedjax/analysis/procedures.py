@@ -14,6 +14,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
+from nestedjax.estimators.fixed import KnownVariances
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
@@ -167,11 +168,6 @@ def maximises(estimator: Estimator, reml: bool) -> bool:
     return isinstance(estimator, MaximumLikelihood) and estimator.reml == reml
 
 
-def is_gls(estimator: Estimator) -> bool:
-    """Tell whether an estimator's coefficients are generalised least squares at its components."""
-    return type(estimator).covariance is Estimator.covariance
-
-
 def profiles_reml(estimator: Estimator, target: Contrasts | Variance) -> bool:
     """Tell which likelihood to profile. The restricted one has no coefficients in it."""
     return isinstance(target, Variance) and not maximises(estimator, reml=False)
@@ -185,10 +181,13 @@ def local(conclude: Any, estimator: Estimator, method: str) -> Local | Refitted:
     """
     reml = not maximises(estimator, reml=False)
     if method in ("wald", "satterthwaite"):
-        own = None if is_gls(estimator) else estimator
-        return Local(Gauge(np.bool_(reml), np.bool_(maximises(estimator, reml)), own), conclude)
+        own = None if estimator.is_gls else estimator
+        known = np.array(
+            [True, estimator.scaled] if isinstance(estimator, KnownVariances) else [False, False]
+        )
+        return Local(Gauge(np.bool_(reml), np.bool_(maximises(estimator, reml)), known, own), conclude)
     reml = reml or method != "likelihood"
-    return _on_maximum(Local(Gauge(np.bool_(reml), np.True_), conclude), estimator, reml)
+    return _on_maximum(Local(Gauge(np.bool_(reml), np.True_, np.zeros(2, bool)), conclude), estimator, reml)
 
 
 def modified_interval(design: Design, target: Variance, level: np.ndarray) -> ModifiedInterval:
@@ -239,7 +238,7 @@ def _is_approximate(method: Any, target: Contrasts | Variance, what: str) -> boo
     if method not in tuple(others):
         noun = "coefficient" if kind == "coef" else "variance"
         raise InputError(
-            f"A {noun} has no {what} by the method {quoted(method)}.{suggestion(str(method), [*own, *others])} "
+            f"A {noun} has no {what} by {quoted(method)}.{suggestion(str(method), [*own, *others])} "
             f"Choose one of: {', '.join([*own, *others])}."
         )
     return False

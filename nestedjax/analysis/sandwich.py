@@ -1,4 +1,4 @@
-"""Sandwich covariances: of the coefficients by CR2, and of the variances under another law than the model's."""
+"""Sandwich covariances: of the coefficients by CR2, and of the variances when the model is wrong."""
 
 from dataclasses import dataclass
 from typing import Any

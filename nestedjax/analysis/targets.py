@@ -11,8 +11,8 @@ from nestedjax.analysis.term_contrasts import term_contrasts
 from nestedjax.design.design import Design
 from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
-from nestedjax.inference import profile
 from nestedjax.inference.large_sample import Quantity
+from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Held
 
 KINDS = ("coef", "variance", "ratio", "icc")
 
@@ -134,30 +134,23 @@ def quantity(design: Design, target: Variance) -> Quantity:
     return Quantity(own, variances.sum(axis=0) - own if target.of == "icc" else variances[-1], target.of)
 
 
-def held(design: Design, target: Contrasts | Variance, reml: bool) -> profile.Held:
+def held(design: Design, target: Contrasts | Variance, reml: bool) -> Held:
     """Say how to hold a target fixed in the likelihood."""
-    size = len(design.to_user)
-    contrast, bump, scaling = (
-        np.zeros(len(design.coef_names)),
-        np.zeros(size - 1),
-        np.zeros((3, size - 1, size - 1)),
-    )
-    scaling[0] = np.eye(size - 1)
+    size, flag = len(design.to_user), np.bool_(reml)
+    freed = np.zeros(size - 1, bool)
     if isinstance(target, Contrasts):
-        kind, contrast, own, rest = profile.CONTRAST, target.matrix[0], np.zeros(size), np.eye(size)[-1]
-    else:
-        kind = profile.ODDS if target.of != "variance" else profile.VARIANCE
-        kind = profile.RESIDUAL if target.name == "residual" else kind
-        own, rest = quantity(design, target).own, quantity(design, target).rest
-    for term in design.terms:
-        if isinstance(target, Variance) and target.name in term.source.names:
-            row, slots = term.transform[term.source.names.index(target.name)], np.array(term.slots)
-            along = np.outer(row, row) / (row @ row)
-            across, bump[slots] = np.eye(len(row)) - along, along / (row @ row)
-            for slot in np.unique(slots):
-                unit, mixed = slots == slot, along @ (slots == slot) @ across
-                scaling[:, slots, slot] = across @ unit @ across, mixed + mixed.T, along @ unit @ along
-    return profile.Held(np.int32(kind), contrast, own, rest, scaling, bump, np.bool_(reml))
+        return Held(np.int32(CONTRAST), target.matrix[0], np.zeros(size), np.eye(size)[-1], freed, flag)
+    forms, none = quantity(design, target), np.zeros(len(design.coef_names))
+    if target.name == "residual":
+        return Held(np.int32(RESIDUAL), none, forms.own, forms.rest, freed, flag)
+    term = next(term for term in design.terms if target.name in term.source.names)
+    freed[term.slots[0][0]] = True
+    kind = np.int32(VARIANCE if target.of == "variance" else ODDS)
+    if term.width == 1:
+        return Held(kind, none, forms.own, forms.rest, freed, flag)
+    row = term.transform[term.source.names.index(target.name)]
+    axes = np.column_stack([row / (row @ row), np.linalg.svd(row[None])[2][1:].T])
+    return Held(kind, none, forms.own, forms.rest, freed, flag, axes, term.slots)
 
 
 def checked_level(level: Any) -> np.ndarray:

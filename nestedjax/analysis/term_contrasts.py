@@ -14,7 +14,7 @@ from nestedjax.errors import InputError
 
 def term_contrasts(design: Design, term: str, kind: int) -> np.ndarray:
     """Return the (q, p) hypothesis of a fixed term. It has no rows if, by type II, the term adds nothing."""
-    plan, kept = design.frame._recipe.fixed, design.compressed.kept
+    plan, kept = design.frame.fixed_plan, design.compressed.kept
     if kind == 2:
         return _adjusted(plan, _triangle(design), term)[:, kept]
     contrasts = _averaged(plan, term)
@@ -61,6 +61,9 @@ def _adjusted(plan: MatrixPlan, x: np.ndarray, term: str) -> np.ndarray:
             units = np.vstack([units, left / length])
             if j in plan.terms[term]:
                 rows.append(np.where(np.isin(np.arange(x.shape[1]), before), 0, left @ x / length**2))
+    if len(rows) == len(plan.terms[term]) and not any(map(contains, plan.terms)):
+        # The same hypothesis in the basis of type III, on which Satterthwaite's df depend a little.
+        return np.eye(x.shape[1])[list(plan.terms[term])]
     return np.reshape(rows, (-1, x.shape[1]))
 
 

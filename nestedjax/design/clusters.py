@@ -45,9 +45,9 @@ def clustering(design: Design, cluster: Any) -> Partition:
         if not term.partition.refines(partition):
             where = quoted(coarsest.source.group) if cluster is None else "the clusters"
             raise InputError(
-                f"The levels of {quoted(term.source.group)} are not nested in {where}, so the clusters are not "
-                "independent. Give cluster= a grouping that encloses every random term, or use a model-based "
-                "method, such as 'kenward-roger' or 'profile'."
+                f"The levels of {quoted(term.source.group)} are not nested in {where}, so the clusters are "
+                "not independent. Give cluster= a grouping that encloses every random term, or use a "
+                "model-based method, such as 'kenward-roger' or 'profile'."
             )
     if partition.count < 2:
         raise InputError("All rows are in one cluster. Give cluster= a grouping with several levels.")

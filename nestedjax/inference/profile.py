@@ -1,8 +1,8 @@
 """Profile likelihoods of a contrast, a variance, a ratio or an intraclass correlation.
 
 Holding a quantity fixed leaves a deviance on the same cone of ratios, which the shared solver minimises.
-A contrast adds to the residual sum of squares. A variance is held by scaling its column of Z, and the
-ratio that this frees stands for the residual variance. All are one program, told apart by data.
+A contrast adds to the residual sum of squares. A random term's variance frees its ratio, which then
+stands for the residual variance. The kinds are told apart by data, so that they share one program.
 """
 
 import dataclasses
@@ -11,17 +11,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nestedjax.inference.distributions import chi2_sf
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.outcome import Outcome
 from nestedjax.inference.roots import find_root
+from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import eliminate, split
 from nestedjax.likelihood.newton import Surface
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
 from nestedjax.likelihood.search import maximise
-from nestedjax.structures.base import Gram, Ratios, pytree
+from nestedjax.structures.base import Gram, Ratios, pytree, static
+from nestedjax.structures.effects import Slots
 
 CONTRAST, RESIDUAL, VARIANCE, ODDS = range(4)
 # An end that lies more than this many first steps away is taken to be the bound of the quantity.
@@ -39,32 +42,75 @@ class Held:
         contrast: (p,) on the user's coefficients; zeros for other kinds.
         own: (K,) a variance is own·θ, and odds are own·θ / rest·θ.
         rest: (K,).
-        scaling: (3, ratios, ratios) scaling the variance's column by s maps the ratios by Σ sᵏ scaling[k].
-        bump: (ratios,) admissible ratios that add 1 to own·γ; zeros where no variance is held.
+        freed: (ratios,) marks the ratio that holding a random term's variance frees; or all false.
         reml: Whether the likelihood is the restricted one.
+        axes: (d, d) where the variance is in a correlated term, a basis in which it is the first; or None.
+        slots: That term's slots.
     """
 
     kind: Any
     contrast: Array
     own: Array
     rest: Array
-    scaling: Array
-    bump: Array
+    freed: Array
     reml: Any
+    axes: Array | None = None
+    slots: Slots = static(default=())
+
+
+@pytree
+class _Loosened(Cone):
+    """A cone with further coordinates that have no bounds."""
+
+    extra: int = static()
+
+    @property
+    def size(self) -> int:
+        return super().size + self.extra
 
 
 class _Profile:
-    """One sample's profile deviance, about the maximum of its likelihood."""
+    """One sample's profile deviance, about the maximum of its likelihood.
+
+    A correlated term whose first ratio is held at r has the covariance u uᵀ + diag(0, S), where u is
+    (√r, b). Then b is free, S is any covariance, and the two take the place of the term's other ratios.
+    """
 
     def __init__(self, held: Held, sample: Sample, solution: Solution) -> None:
-        problem = sample.problem
-        self.held, self.sample = held, sample
+        cone = sample.problem.cone
+        self.held, self.sample, self.cone = held, sample, cone
         self.ratios, self.residual = split(jax.lax.stop_gradient(solution.working))
-        self.df = problem.n - held.reml * problem.p
-        self.scale = problem.cone.scale(self.ratios)
-        # The freed ratio must start above zero, since the residual variance is proportional to it.
-        self.start = self.ratios + held.bump * (held.own[: self.scale.size] @ self.scale)
+        self.df = sample.problem.n - held.reml * sample.problem.p
         self.least, self.estimate, self.variance = self._unconstrained(self.ratios)
+        self.scale = cone.scale(self.ratios)
+        # These ratios are all above zero, as the freed one must be: the residual variance grows with it.
+        self.lifted = self.ratios.at[: self.scale.size].add(self.scale)
+        self.start = jnp.where(held.freed, self.lifted, self.ratios)
+        if held.axes is not None:
+            self._factor_term(held.axes, np.array(held.slots))
+
+    def _factor_term(self, axes: Array, slots: np.ndarray) -> None:
+        """Move the start and the cone to the coordinates (b, S)."""
+        floor, inverse = self.scale[slots[0, 0]], jnp.linalg.inv(axes)
+        term = inverse @ (self.ratios[slots] + 1e-3 * floor * np.eye(len(slots))) @ inverse.T
+        self.unit = jnp.sqrt(jnp.trace(term[1:, 1:]) + floor)  # Of b, so that Newton's steps are of order 1.
+        b = term[1:, 0] / jnp.sqrt(term[0, 0])
+        self.start = self.start.at[slots[1:, 1:]].set(term[1:, 1:] - jnp.outer(b, b))
+        self.start = self.start.at[slots[1:, 0]].set(b / self.unit)
+        others = [block for block in self.cone.blocks if block != self.held.slots]
+        own = [tuple(row[1:] for row in self.held.slots[1:])] if len(slots) > 2 else []
+        self.cone = _Loosened(self.cone.floor, self.cone.coupling, (*others, *own), len(slots) - 1)
+
+    def _holding(self, free: Array, ratio: Array) -> Array:
+        """Return the ratios at a point of the search, given the held one."""
+        held = self.held
+        if held.axes is None:
+            return jnp.where(held.freed, ratio, free)
+        slots = np.array(held.slots)
+        u = jnp.append(jnp.sqrt(ratio), free[slots[1:, 0]] * self.unit)
+        term = held.axes @ (jnp.outer(u, u) + jnp.pad(free[slots[1:, 1:]], (1, 0))) @ held.axes.T
+        lower = np.tril_indices(len(slots))
+        return free.at[slots[lower]].set(term[lower])
 
     def _regress(self, sample: Sample, ratios: Ratios) -> tuple[Array, Array, Array, Array]:
         """Return the determinants, r², the contrast's estimate and its variance over the residual's."""
@@ -91,25 +137,22 @@ class _Profile:
 
     def _deviance(self, sample: Sample, value: Array, point: Ratios) -> Array:
         held, free = self.held, jnp.asarray(point)
-        scaled = held.kind >= VARIANCE
-        own = jnp.where(scaled, held.own[:-1] @ free, 1)
-        first = jnp.where(scaled, held.own[:-1] @ self.start, 1)
-        residual = jnp.where(held.kind == RESIDUAL, value / self.residual, own / first)
-        per_unit = jnp.where(
-            held.kind == ODDS, held.rest @ jnp.append(free, 1), 1 / (residual * self.residual)
+        growth = jnp.sum(jnp.where(held.freed, free, 0) / jnp.where(held.freed, self.start, 1))
+        residual = jnp.select(
+            [held.kind == RESIDUAL, held.kind >= VARIANCE], [value / self.residual, growth], 1
         )
-        root = jnp.sqrt(jnp.where(scaled, value, 1)) * jnp.sqrt(jnp.where(scaled, per_unit / own, 1))
-        moved = held.scaling @ free
-        log_dets, rss, contrast, variance = self._regress(
-            sample, moved[0] + root * (moved[1] + root * moved[2])
-        )
+        factor = jnp.where(held.kind == ODDS, held.rest @ jnp.append(free, 1), 1 / (residual * self.residual))
+        log_dets, rss, contrast, variance = self._regress(sample, self._holding(free, value * factor))
         is_contrast = held.kind == CONTRAST
         rss += jnp.where(is_contrast, contrast - value, 0) ** 2 / (variance * self.residual)
         residual = jnp.where(is_contrast, rss / self.df, residual)
         return log_dets + self.df * jnp.log(residual) + rss / residual
 
-    def rise(self, value: Array) -> Array:
-        """Return the profile deviance at a value, above its minimum; NaN if the search failed."""
+    def rise(self, value: Array, enough: Any = 0) -> Array:
+        """Return the profile deviance at a value, above its minimum.
+
+        A search that fails gives an upper bound, which is returned if it is below `enough`; else NaN.
+        """
         frozen, fixed = jax.lax.stop_gradient((self.sample, value))
         problem = frozen.problem
 
@@ -122,10 +165,10 @@ class _Profile:
         grid = dataclasses.replace(
             problem.grid, spacing=spacing, start=self.start, counts=counts, whole=False
         )
-        summit = maximise(Surface(deviance, problem.cone, noise, compact=True), jax.lax.stop_gradient(grid))
+        summit = maximise(Surface(deviance, self.cone, noise, compact=True), jax.lax.stop_gradient(grid))
         # At a minimum, the derivatives in the data are those at fixed ratios.
         rise = self._deviance(self.sample, value, summit.ratios) - self.least
-        return jnp.where(summit.converged, rise, jnp.nan)
+        return jnp.where(summit.converged | (rise < enough), rise, jnp.nan)
 
     def _lines(self) -> tuple[Array, int]:
         """Return the spacing and the number of points on lines that span the design's grid."""
@@ -154,7 +197,7 @@ class _Profile:
 
     def ends(self, threshold: Array) -> Array:
         """Return the outermost values at which the rise equals a threshold."""
-        held, unit = self.held, jnp.append(self.start, 1)
+        held, unit = self.held, jnp.append(self.lifted, 1)
         is_contrast = held.kind == CONTRAST
         size = held.own @ unit * jnp.where(held.kind == ODDS, 1 / (held.rest @ unit), self.residual)
         step = jax.lax.stop_gradient(
@@ -170,7 +213,7 @@ class _Profile:
                 return jnp.where(shrinks, origin / (1 + steps / 4), origin + side * steps * step)
 
             def excess(steps: Array) -> Array:
-                rise = self.rise(value(jnp.minimum(steps, _FARTHEST)))
+                rise = self.rise(value(jnp.minimum(steps, _FARTHEST)), threshold)
                 return jnp.sqrt(jnp.maximum(rise, jnp.finfo(rise.dtype).eps)) - jnp.sqrt(threshold)
 
             steps = find_root(excess, jnp.full_like(step, 2), increasing=True)

@@ -81,11 +81,13 @@ class Gauge:
     Attributes:
         reml: Whether to use the restricted likelihood.
         maximised: Whether the solution is that likelihood's maximum.
+        known: (2,) whether the ratios, and whether the residual variance too, were given and not estimated.
         estimator: One whose coefficients have a covariance of their own, and not that of GLS; or None.
     """
 
     reml: Any
     maximised: Any
+    known: Any
     estimator: Estimator | None = None
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Curvature:
@@ -116,6 +118,8 @@ class Gauge:
         on_face = _inverse_on_face(problem.cone, point, identified)
         observed = on_face(gradient, q_bend / 2 - expected)
         usable = self.maximised & jnp.all(jnp.isfinite(observed))
+        observed = jnp.where(usable, observed, on_face(0 * gradient, expected))
+        of_scale = ~self.known[1] * 2 / problem.df(True) * jnp.outer(point, point)
         spread = _inverse(expected, (jnp.arange(point.size) < point.size - 1) | identified)
         # Φ − Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ is Kenward and Roger's formula, since V is linear in θ.
         correction = covariance @ jnp.tensordot(spread, bend.xx, 2) @ covariance
@@ -130,7 +134,7 @@ class Gauge:
             slopes,
             adjusted * residual,
             jnp.where(identified, spread, jnp.nan) * residual**2,
-            jnp.where(usable, observed, on_face(0 * gradient, expected)) * residual**2,
+            jnp.where(self.known[0], of_scale, observed) * residual**2,
         )
 
 
@@ -159,7 +163,7 @@ def _inverse(matrix: Array, free: Array | None = None) -> Array:
 def _inverse_on_face(cone: Cone, point: Array, identified: Array) -> Callable[[Array, Array], Array]:
     """Return the map from the gradient and Hessian of −ℓ to its inverse Hessian along a point's face."""
     if not cone.blocks:
-        return lambda _, hessian: _inverse(hessian, jnp.append(point[:-1] > 0, identified))
+        return lambda _, hessian: _inverse(hessian, jnp.append(point[:-1] != 0, identified))
     chart, z = cone.chart(point[:-1])
     free, coordinates = jnp.append(chart.interior(z), identified), jnp.append(z, 1)
 
