@@ -96,6 +96,8 @@ def read_bulk(
 
     def is_settled(at: int) -> bool:
         """Tell whether the sample bears out the decimal mark for this column."""
+        if style.options.decimal is not None:
+            return style.options.decimal == decimal
         if marks_shown(row.cells[at].strip() for row in sample[:5])[decimal] == 5:
             return True
         cells = [cell for row in sample if (cell := row.cells[at].strip()) not in MISSING]
