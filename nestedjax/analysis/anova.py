@@ -132,10 +132,10 @@ class AnovaMethods(FitResult):
             raise InputError(
                 f"There is no table for method {quoted(method)}. Choose 'anova' or 'henderson3'."
             )
-        return _Analysis(self._design, self._response).table(method)
+        return Analysis(self._design, self._response).table(method)
 
 
-class _Analysis:
+class Analysis:
     """Sums of squares of one response."""
 
     def __init__(self, design: Design, response: Response) -> None:
@@ -236,7 +236,6 @@ def _tested(row: AnovaRow, rows: list[AnovaRow], balanced: bool) -> AnovaRow:
 
 
 def _expectation(row: AnovaRow) -> str:
-    parts = [
-        f"{value:.4g} {name}" for name, value in reversed(row.ems.items()) if value and name != "residual"
-    ]
-    return " + ".join(["residual", *parts, *["Q"] * row.fixed]).replace("+ -", "- ")
+    terms = sorted((value, name) for name, value in row.ems.items() if value and name != "residual")
+    parts = ["residual", *(f"{value:.4g} {name}" for value, name in terms), *["Q"] * row.fixed]
+    return " + ".join(parts).replace("+ -", "- ")

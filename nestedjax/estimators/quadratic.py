@@ -32,8 +32,8 @@ class Quadratic(Estimator):
         """Return the components, before any truncation."""
 
     def spare_residual(self, sample: Sample) -> Array:
-        """Return the residual variance to work with where the estimate is not positive."""
-        return mean_square(sample, jnp.zeros(sample.problem.cone.size, sample.size.dtype))
+        """Return the residual variance to work with in place of a negative one, if that can occur."""
+        return jnp.zeros_like(sample.size)
 
     def __call__(self, problem: Problem, response: Response) -> Solution:
         sample, components = problem.sample(response), self.forms(problem, response)
@@ -125,6 +125,9 @@ class NonInvariantSeely(Quadratic):
         on_x = jnp.concatenate([on_x, jnp.eye(problem.p, dtype=zero.dtype)[None]])
         products = trace_products(problem, zero, reml=False) - jnp.einsum("kab,lab->kl", on_x, on_x)
         return apply(invert(products), forms)
+
+    def spare_residual(self, sample: Sample) -> Array:
+        return mean_square(sample, jnp.zeros(sample.problem.cone.size, sample.size.dtype))
 
 
 def with_residual(ratios: Array) -> Array:
