@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from nestedjax.design.basis import ALIASING, Compressed, _orthonormal_in_cells
+from nestedjax.design.basis import ALIASING, Compressed, orthonormal_in_cells
 from nestedjax.design.choose import Padding
 from nestedjax.design.memory import require_memory
 from nestedjax.design.partitions import Partition
@@ -111,7 +111,7 @@ def span(design: Compressed, columns: Iterable[int] = (), *, x: np.ndarray | Non
         finest = max((partition for partition, _ in grouped if partition), key=lambda own: own.count)
         groups = Partition(np.tile(finest.codes, design.x.shape[1]), finest.count)
         shared = [z.ravel() for partition, z in grouped if partition and partition.refines(finest)]
-        units = _orthonormal_in_cells(np.array(shared), groups)
+        units = orthonormal_in_cells(np.array(shared), groups)
     x = fixed_columns(design) if x is None else x
     part = Span(design, groups, units, x[:0])
     rest = [part.residual(_normalised(blocks[k])) for k in columns if not part.contains(blocks[k])]
@@ -124,6 +124,29 @@ def canonical(design: Compressed, column: int, given: Span) -> Canonical:
     block = random_columns(design)[column]
     lengths, axes = principal_axes(given.residual(block), ALIASING * _lengths(block).max())
     return Canonical(lengths**2, axes)
+
+
+def eigenvalues(design: Compressed, column: int, given: Span) -> np.ndarray:
+    """Return the eigenvalues of ZᵀRZ, largest first, with some of its zeros.
+
+    For a grouping this matrix is a diagonal less one of low rank. Levels of one size then share that
+    size as an eigenvalue, but for as many as the rank, so many levels cost little.
+    """
+    block = random_columns(design)[column]
+    if not sparse.issparse(block):
+        return canonical(design, column, given).values
+    require_memory(4.0 * block.shape[0] * given.rank, "The eigenvalues of the levels")
+    absorbed = np.hstack([(block @ given._sweep.T).toarray(), block @ given.basis.T])
+    sizes = (block * block).sum(axis=1)
+    order = np.argsort(sizes)
+    classes = np.split(order, 1 + np.flatnonzero(np.diff(sizes[order]) > 1e-13 * sizes[order[1:]]))
+    roots = [np.linalg.qr(absorbed[members], mode="r") for members in classes]
+    pairs = list(zip(classes, roots, strict=True))
+    moved = np.concatenate([members[: len(root)] for members, root in pairs])
+    unmoved = np.concatenate([members[len(root) :] for members, root in pairs])
+    require_memory(4.0 * len(moved) ** 2, "The eigenvalues of the levels")
+    root = np.vstack(roots)
+    return np.sort(np.r_[np.linalg.eigvalsh(np.diag(sizes[moved]) - root @ root.T), sizes[unmoved]])[::-1]
 
 
 def sequential(design: Compressed, order: Sequence[int]) -> list[Canonical]:

@@ -1,0 +1,147 @@
+"""The exact tests and intervals by name. `analysis.procedures` checks the name, the level and the method."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nestedjax.analysis.exact import coefficients, variances
+from nestedjax.analysis.exact.geometry import geometry_of
+from nestedjax.analysis.exact.stage import Stage
+from nestedjax.analysis.procedures import require_options
+from nestedjax.analysis.targets import checked_null
+from nestedjax.design.design import Design
+from nestedjax.design.wording import quoted
+from nestedjax.errors import InputError
+from nestedjax.inference.exact.coefficients import CoefInterval, CoefTest
+from nestedjax.inference.exact.squares import ResidualInterval, ResidualTest
+
+# For each kind of parameter, the methods and their options.
+_COEF = {"exact": ("given",), "within": (), "between": ("term",), "within-between": ()}
+INTERVAL_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
+    "coef": _COEF,
+    "variance": {
+        "exact": ("given", "form", "truncate"),
+        "between": ("truncate",),
+        "bonferroni": ("form",),
+        "williams": ("given",),
+    },
+}
+TEST_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
+    "coef": _COEF,
+    "variance": {
+        "exact": ("given", "form"),
+        "between": (),
+        "spjotvoll": ("alternative", "given"),
+        "locally-best": ("given",),
+        "rlrt": ("given", "replicates", "seed"),
+        "satterthwaite": (),
+    },
+}
+
+
+def bind_interval(
+    design: Design, name: Any, *, of: str, method: str, level: float, compact: bool, **options: Any
+) -> Any:
+    """Return the procedure that gives (low, high). `name` may also be a (p,) contrast."""
+    geometry, pad = geometry_of(design), design.padding(compact)
+    require_options(method, options, *INTERVAL_METHODS["coef" if of == "coef" else "variance"][method])
+    if of == "coef":
+        estimate, df = coefficients.estimator(geometry, _contrasts(design, name), method, pad, **options)
+        tail: Any = np.asarray((1 - level) / 2)
+        return CoefInterval(estimate, tail, None if df is None else -special.stdtrit(df, tail))
+    if name == "residual":
+        _require_plain(method, options)
+        error = variances.error_square(geometry, pad)
+        return ResidualInterval(
+            error, error.df / special.chdtri(error.df, np.array([1 - level, 1 + level]) / 2)
+        )
+    _require_scale(name, of, method)
+    stage = stage_for(design, name, method, options.pop("given", None))
+    if method == "williams":
+        return variances.williams_interval(stage, level, pad)
+    if method == "bonferroni":
+        return variances.bonferroni_interval(stage, level, pad, **options)
+    interval = variances.ratio_interval(stage, level, pad, **options)
+    return variances.correlation_interval(stage, interval) if of == "icc" else interval
+
+
+def bind_test(design: Design, name: Any, *, method: str, null: Any, compact: bool, **options: Any) -> Any:
+    """Return the procedure that gives (statistic, df, p). `name` may also be a (p,) or (q, p) contrast."""
+    geometry, pad = geometry_of(design), design.padding(compact)
+    if not (isinstance(name, str) and name in design.variance_names):
+        require_options(method, options, *TEST_METHODS["coef"][method])
+        contrasts = _contrasts(design, name)
+        estimate, _ = coefficients.estimator(geometry, contrasts, method, pad, **options)
+        values: Any = checked_null(null, len(contrasts))
+        return CoefTest(estimate, values, joint=np.ndim(name) == 2)
+    if name == "residual":
+        _require_plain(method, options)
+        (variance,) = checked_null(null, 1)
+        if variance <= 0:
+            raise InputError("The residual variance cannot be zero or less. Give null= a positive variance.")
+        return ResidualTest(variances.error_square(geometry, pad), variance)
+    require_test_options(method, options)
+    ratio, stage = null_ratio(null), stage_for(design, name, method, options.pop("given", None))
+    if method in ("spjotvoll", "locally-best"):
+        return variances.invariant_test(stage, ratio, pad, **options)
+    if method == "rlrt":
+        return variances.likelihood_test(stage, ratio, pad, **options)
+    if method == "satterthwaite":
+        return variances.quasi_f_test(stage, ratio, pad)
+    return variances.exact_test(stage, ratio, pad, **options)
+
+
+def stage_for(design: Design, name: str, method: str, given: Any) -> Stage:
+    """Place a variance for a method."""
+    stage = Stage.of(geometry_of(design), name, given)
+    if method != "between":
+        return stage
+    if stage.inner:
+        raise InputError(
+            f"Method 'between' is for the innermost term, and {quoted(name)} has another inside it. "
+            "Choose method 'exact'."
+        )
+    return stage.separated()
+
+
+def require_test_options(method: str, options: dict[str, Any]) -> None:
+    """Check the names of the options of a test of a ratio."""
+    require_options(method, options, *TEST_METHODS["variance"][method])
+    if method == "spjotvoll" and options.get("alternative") is None:
+        raise InputError(
+            "Method 'spjotvoll' needs alternative=, the ratio against which it is to be most powerful. "
+            "Against small ratios choose method 'locally-best', and against large ones 'exact'."
+        )
+
+
+def null_ratio(null: Any) -> float:
+    """Check the ratio under the hypothesis."""
+    (ratio,) = checked_null(null, 1)
+    if ratio < 0:
+        raise InputError(f"null is a ratio of variances, and cannot be negative. It is {ratio:g}.")
+    return float(ratio)
+
+
+def _contrasts(design: Design, name: Any) -> np.ndarray:
+    if isinstance(name, str):
+        return np.eye(len(design.coef_names))[[design.coef_names.index(name)]]
+    return np.atleast_2d(name)
+
+
+def _require_plain(method: str, options: dict[str, Any]) -> None:
+    if method != "exact":
+        raise InputError(f"Method '{method}' is for a random term. For the residual, choose method 'exact'.")
+    require_options(method, options)
+
+
+def _require_scale(name: str, of: str, method: str) -> None:
+    if method == "williams" and of != "variance":
+        raise InputError(f"Williams's interval is for a variance. For of='{of}', choose method 'exact'.")
+    if method == "bonferroni" and of != "ratio":
+        raise InputError("The Bonferroni interval is for a ratio. Add of='ratio', or choose method 'mls'.")
+    if method != "williams" and of == "variance":
+        raise InputError(
+            f"The variance of {quoted(name)} has no exact interval, though its ratio to the residual variance "
+            "may. Add of='ratio' or of='icc'; or choose method 'williams', which is conservative, or 'mls'."
+        )
