@@ -60,7 +60,7 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
                 return plots.influence(dict(self._distances(terms, rows=group is None)))
             case "profile":
                 names = [name for term in terms for name in term.names] if group else self.variances
-                return plots.profiles({name: self._profile_curve(name, level) for name in names}, level)
+                return plots.profiles(self._profile_curves(list(names), level), level)
             case _:
                 return plots.shares(self._shares())
 
@@ -137,7 +137,7 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
             means = np.bincount(term.codes, marginal) / sizes
             if np.ptp(means) > 1e-6 * self._y.std():
                 against = (means, "mean of the fixed effects in the level")
-            elif np.ptp(sizes) > 0:
+            elif np.unique(sizes).size > 3:
                 against = (sizes, "rows in the level")
             else:
                 against = (np.arange(1, sizes.size + 1), "level, in order")
@@ -173,6 +173,16 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
             deleted = self.diagnostics().influence(group)
             yield f"levels of {group}", plots.Effects(deleted.labels, deleted.cooks)
 
-    def _profile_curve(self, name: str, level: float) -> plots.Profile:
-        profile = self.profile(name, of="variance", level=1 - (1 - level) / 5)
-        return plots.Profile(np.asarray(profile.values), np.asarray(profile.deviance), profile.estimate)
+    def _profile_curves(self, names: list[str], level: float) -> dict[str, plots.Profile]:
+        curves, refusals = {}, []
+        for name in names:
+            try:
+                own = self.profile(name, of="variance", level=1 - (1 - level) / 5)
+                curves[name] = plots.Profile(own.values, own.deviance, own.estimate, own.method)
+            except InputError as refusal:
+                refusals.append(refusal)
+        if not curves:
+            raise refusals[0]
+        for left_out in refusals:
+            warnings.warn(str(left_out), NestedjaxWarning, stacklevel=3)
+        return curves

@@ -1,5 +1,6 @@
 """A fit as text, tables and plain data."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +23,10 @@ class SummaryMethods(InferenceMethods):
             level: The coverage of the intervals.
             df: The coefficients' degrees of freedom: `satterthwaite`, `kenward-roger`, or `wald` for none.
         """
-        return Summary(self._described(level, df))
+        key = repr((level, df))
+        if key not in self._summaries:
+            self._summaries[key] = Summary(self._described(level, df))
+        return self._summaries[key]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the summary as plain data, as `nestedjax fit --json` prints it."""
@@ -38,8 +42,12 @@ class SummaryMethods(InferenceMethods):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    @cached_property
+    def _summaries(self) -> dict[str, Summary]:
+        return {}
+
     def _described(self, level: float, df: str) -> dict[str, Any]:
-        inference, frame = self._default_inference, self._design.frame
+        inference, frame = self._inference(level, df), self._design.frame
         return plain(
             {
                 "format": "nestedjax-fit",
@@ -53,8 +61,7 @@ class SummaryMethods(InferenceMethods):
                 "weighted": frame.weights is not None,
                 "known_covariances": list(self._design.covariances),
                 "coef": {
-                    name: {"estimate": value, "se": self.se[name], **inference.coef[name]}
-                    for name, value in self.coef.items()
+                    name: {"estimate": value, **inference.coef[name]} for name, value in self.coef.items()
                 },
                 "variances": {
                     name: {

@@ -1,5 +1,7 @@
 """The `nestedjax` command. Nothing here, or at the top of a command's module, imports JAX."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -82,6 +84,7 @@ def _run(tokens: list[str]) -> int:
     command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
     if command.__module__.startswith("nestedjax."):
         use_compilation_cache()
+        atexit.register(gc.freeze)  # Collecting JAX's objects one by one would only delay the exit.
     return command(*bound.args, **bound.kwargs) or 0
 
 

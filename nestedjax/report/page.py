@@ -23,7 +23,7 @@ h2 { font-size: 1.2rem; margin: 2.2rem 0 .6rem; padding-bottom: .2rem; border-bo
 code { font-size: 1.05em; background: #f1f4f6; padding: .15em .4em; border-radius: 4px; }
 .result { overflow-x: auto; margin: 1.2rem 0; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
-caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
+caption { text-align: left; font-weight: 600; padding-bottom: .3rem; white-space: nowrap; }
 th, td { padding: .25rem .6rem; white-space: nowrap; }
 th { border-bottom: 1.5px solid #1c2329; }
 tbody tr:nth-child(even) { background: #f5f7f8; }

@@ -62,6 +62,7 @@ class Profile(NamedTuple):
     values: np.ndarray
     drops: np.ndarray
     estimate: float
+    likelihood: str
 
 
 def curves_by_group(rows: Rows, x: np.ndarray, x_name: str, joined: bool) -> Figure:
@@ -79,6 +80,7 @@ def curves_by_group(rows: Rows, x: np.ndarray, x_name: str, joined: bool) -> Fig
         axis.plot(x[own], rows.y[own], "o", ms=3, color=BLUE, alpha=0.7, label="data", rasterized=dense)
         axis.set_title(label(rows.levels[code], 16), fontsize=9)
         axis.locator_params(nbins=4)
+    _tick_wholes(axes[0], x)
     legend_above(figure, axes)
     which = _selection(rows.group, len(shown), len(rows.levels))
     figure.supxlabel(f"{label(x_name)}, for each {which}", fontsize=10)
@@ -118,6 +120,7 @@ def residuals(levels: Sequence[Residuals]) -> Figure:
         left.axhline(0, color=GREY, lw=0.8)
         _scatter(left, level.against[order[ranks]], values)
         left.set(xlabel=level.against_name, ylabel="standardised residual")
+        _tick_wholes(left, level.against)
         left.set_title(label(level.name, 44), fontsize=10, loc="left")
         quantiles = np.array([NormalDist().inv_cdf((rank + 0.5) / order.size) for rank in ranks])
         right.axline((0, 0), slope=1, color=GREY, lw=0.8)
@@ -175,10 +178,10 @@ def profiles(variances: Mapping[str, Profile], level: float) -> Figure:
     for axis, (name, profile) in zip(axes, variances.items(), strict=True):
         axis.plot(profile.values, profile.drops, color=BLUE)
         axis.plot(profile.estimate, 0, "o", color=BLUE, clip_on=False, label="estimate")
-        axis.axhline(cut, color=RED, lw=0.9, ls="--", label=f"limit of the {100 * level:g}% interval")
+        axis.axhline(cut, color=RED, lw=0.9, ls="--", label=f"limit of the {100 * level:g}% profile interval")
         axis.set(ylim=(0, 2 * cut), xlabel=f"variance of {label(name)}")
         axis.locator_params(axis="x", nbins=5)
-    figure.supylabel("2 × drop in log-likelihood", fontsize=10)
+    figure.supylabel(f"2 × drop in {profile.likelihood.upper()} log-likelihood", fontsize=10)
     legend_above(figure, axes)
     return figure
 
@@ -201,8 +204,7 @@ def power_curves(curves: Mapping[str, tuple[Any, Any]], xlabel: str, target: flo
     figure, (axis,) = panels(1, 1, 3.8)
     for index, (name, (xs, powers)) in enumerate(curves.items()):
         axis.plot(xs, powers, ms=4 if len(xs) <= 20 else 0, label=label(name, 60), **series(index))
-    if all(np.all(np.mod(xs, 1) == 0) for xs, _ in curves.values()):
-        axis.locator_params(axis="x", integer=True)
+    _tick_wholes(axis, np.concatenate([xs for xs, _ in curves.values()]))
     if target is not None:
         axis.axhline(target, color=GREY, lw=0.9, ls="--", label=f"target, {target:g}")
     axis.set(xlabel=label(xlabel, 80), ylabel="power", ylim=(0, 1.02))
@@ -226,6 +228,11 @@ def _scatter(axis: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> None:
     dense = x.size > _MOST_VECTORS
     size, alpha = (2, 0.35) if dense else (4, 0.65)
     axis.plot(x, y, "o", ms=size, mew=0, color=BLUE, alpha=alpha, rasterized=dense, **style)
+
+
+def _tick_wholes(axis: Axes, x: np.ndarray) -> None:
+    if np.all(x % 1 == 0):
+        axis.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
 
 
 def _name_levels(axis: Axes, levels: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +31,7 @@ class Summary:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the numbers behind the tables, as plain data."""
-        return dict(self._result)
+        return deepcopy(dict(self._result))
 
     def table(self, name: str = "estimates") -> Table:
         """Return a table that writes itself as CSV, HTML, LaTeX or a frame.
@@ -81,8 +82,8 @@ def facts(result: Result) -> Iterator[str]:
     elif loglik is not None:
         criterion = "REML criterion" if result["method"] == "reml" else "Deviance"
         yield (
-            f"{criterion}: {-2 * loglik:.1f}   logLik: {loglik:.2f}   "
-            f"AIC: {result['aic']:.1f}   BIC: {result['bic']:.1f}"
+            f"{criterion}: {-2 * loglik:.1f}, logLik: {loglik:.2f}, "
+            f"AIC: {result['aic']:.1f}, BIC: {result['bic']:.1f}"
         )
 
 
@@ -214,7 +215,8 @@ def _what_differs(result: Result, name: str) -> str:
         return f"The effect of {effect} on {response} differs between levels of {group}"
     slopes = [effect for effect in _effects(result, group) if effect != "Intercept"]
     where = f" (at {' = '.join(slopes)} = 0)" if slopes else ""
-    return f"Levels of {group} differ in their mean {response}{where}"
+    beyond = ", beyond what the other groupings explain," if len(result["groups"]) > 1 else ""
+    return f"Levels of {group} differ in their mean {response}{where}{beyond}"
 
 
 def _effects(result: Result, group: str | None) -> list[str]:

@@ -89,7 +89,7 @@ class Table:
             )
             return f"<tr>{''.join(parts)}</tr>"
 
-        caption = f"<caption>{html.escape(visible(self.title))}</caption>" if self.title else ""
+        caption = f"<caption>{html.escape(visible(self.title).rstrip(':'))}</caption>" if self.title else ""
         return "\n".join(
             [
                 # These two classes stop a notebook from typesetting what lies between dollar signs.
