@@ -10,26 +10,80 @@ from typing import TYPE_CHECKING, Any
 from nestedjax.errors import InputError, NestedjaxWarning
 
 if TYPE_CHECKING:
+    from nestedjax.analysis.allocation import Allocation, design_information, optimal_design
+    from nestedjax.analysis.comparison import compare
+    from nestedjax.analysis.estimation.intra_block import intra_block
+    from nestedjax.analysis.estimation.moments import asymptotic_covariance, cramer_rao_bound, exact_moments
+    from nestedjax.analysis.estimation.paths import iteration_path
+    from nestedjax.analysis.estimation.transformation import fuller_battese
     from nestedjax.analysis.parameters import Estimate, Params
-    from nestedjax.fitting import Fit, fit
+    from nestedjax.design.layout import layout
+    from nestedjax.design.options import ReadOptions
+    from nestedjax.design.relationship import pedigree, restricted_interaction
+    from nestedjax.examples import example
+    from nestedjax.fitting import Fit, Fits, fit
     from nestedjax.model import Model
+    from nestedjax.simulation.running import monte_carlo
+    from nestedjax.simulation.scenarios import Scenario
+    from nestedjax.simulation.study import Study
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Allocation": "analysis.allocation",
+    "design_information": "analysis.allocation",
+    "optimal_design": "analysis.allocation",
+    "compare": "analysis.comparison",
+    "intra_block": "analysis.estimation.intra_block",
+    "asymptotic_covariance": "analysis.estimation.moments",
+    "cramer_rao_bound": "analysis.estimation.moments",
+    "exact_moments": "analysis.estimation.moments",
+    "iteration_path": "analysis.estimation.paths",
+    "fuller_battese": "analysis.estimation.transformation",
     "Estimate": "analysis.parameters",
-    "Fit": "fitting",
-    "Model": "model",
     "Params": "analysis.parameters",
-    "ReadOptions": "design.options",
-    "example": "examples",
-    "fit": "fitting",
     "layout": "design.layout",
+    "ReadOptions": "design.options",
     "pedigree": "design.relationship",
     "restricted_interaction": "design.relationship",
+    "example": "examples",
+    "Fit": "fitting",
+    "Fits": "fitting",
+    "fit": "fitting",
+    "Model": "model",
+    "monte_carlo": "simulation.running",
+    "Scenario": "simulation.scenarios",
+    "Study": "simulation.study",
 }
 
-__all__ = ["Estimate", "Fit", "InputError", "Model", "NestedjaxWarning", "Params", "fit"]
+__all__ = [
+    "Allocation",
+    "Estimate",
+    "Fit",
+    "Fits",
+    "InputError",
+    "Model",
+    "NestedjaxWarning",
+    "Params",
+    "ReadOptions",
+    "Scenario",
+    "Study",
+    "asymptotic_covariance",
+    "compare",
+    "cramer_rao_bound",
+    "design_information",
+    "exact_moments",
+    "example",
+    "fit",
+    "fuller_battese",
+    "intra_block",
+    "iteration_path",
+    "layout",
+    "monte_carlo",
+    "optimal_design",
+    "pedigree",
+    "restricted_interaction",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -15,13 +15,25 @@ def _is_grouping(column: np.ndarray) -> bool:
     return column.dtype.kind in "iuUO"
 
 
+def polars_frame(columns: Columns) -> Any:
+    """Return the columns as lme-python reads them."""
+    import polars
+
+    return polars.DataFrame({name: c.astype(str) if _is_grouping(c) else c for name, c in columns.items()})
+
+
+def lme_python_fit(formula: str, frame: Any) -> float:
+    """Fit by REML."""
+    import lme_python
+
+    return lme_python.lmer(formula, frame, reml=True).log_likelihood
+
+
 def lme_python(formula: str, columns: Columns) -> tuple[Callable[[Any], float], Callable[[np.ndarray], Any]]:
     """Return the refitter, and the conversion of a response to the form it wants, which is not timed."""
     import lme_python
-    import polars
 
-    frame = polars.DataFrame({name: c.astype(str) if _is_grouping(c) else c for name, c in columns.items()})
-    prepared = lme_python.prepare_lmer(formula, frame)
+    prepared = lme_python.prepare_lmer(formula, polars_frame(columns))
     return lambda y: prepared.fit(y=y, reml=True).log_likelihood, np.ndarray.tolist
 
 

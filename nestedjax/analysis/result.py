@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import bind
+from nestedjax.analysis.methods import bind, notes
 from nestedjax.analysis.parameters import Params
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
@@ -66,7 +66,7 @@ class FitResult:
             self._estimator = bind(design, method, compact=True, **options)
             solved = jax.device_get(_solve(self._problem, self._estimator, design.pad(y)))
         self._response, self._solution, self.coef_covariance, self._effects, exact = solved
-        _require_variation(design, y, bool(exact))
+        require_variation(design, y, bool(exact))
         self.formula, self.method = design.frame.formula, method
         self.n_obs, self.n_dropped = design.n, design.frame.n_dropped
         self.groups, self.aliased = design.groups, list(design.aliased)
@@ -134,13 +134,13 @@ class FitResult:
     @property
     def warnings(self) -> list[str]:
         """What the user should know before trusting the numbers, as sentences."""
-        notes = list(self._design.notes)
+        messages = [*self._design.notes, *notes(self._design, self._estimator, self._solution)]
         if not self.converged:
-            notes.append(
+            messages.append(
                 f"The {self.method} fit did not converge, so its estimates may be wrong. Simplify the random "
                 "terms, or try the default method and optimiser."
             )
-        notes += [
+        messages += [
             f"The variance of '{name}' is estimated below zero, at {value:.4g}. The coefficients use a "
             "truncated value; method 'reml' keeps variances at zero or above."
             for name, value in self.variances.items()
@@ -148,18 +148,18 @@ class FitResult:
         ]
         ratios = self._solution.working[: len(self.variances) - 1] / self._solution.working[-1]
         if self._design.compressed.error_df == 0 and np.max(ratios / self._problem.cone.floor) > _NO_RESIDUAL:
-            notes.append(
+            messages.append(
                 "The residual variance is estimated at nearly zero: the random terms account for all the "
                 "variation. Repeated records on a level would separate the two."
             )
-        return notes
+        return messages
 
 
 def _named(names: Any, values: Any) -> dict[str, float]:
     return dict(zip(names, values.tolist(), strict=True))
 
 
-def _require_variation(design: Design, y: np.ndarray, fitted_exactly: bool) -> None:
+def require_variation(design: Design, y: np.ndarray, fitted_exactly: bool) -> None:
     name = design.frame.response
     if design.frame.offset is None and np.ptp(y) == 0:
         raise InputError(

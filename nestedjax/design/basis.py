@@ -126,7 +126,7 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
         common_refinement(partitions) if worthwhile and not rowwise and whiten.error_root is None else None
     )
     shared = whiten(terms[0].columns() if scalar else _span(terms))
-    cell_basis = np.zeros((0, n)) if cells is None else _orthonormal_in_cells(shared, cells)
+    cell_basis = np.zeros((0, n)) if cells is None else orthonormal_in_cells(shared, cells)
 
     def coordinates(whitened: np.ndarray) -> np.ndarray:
         if cells is None:
@@ -179,7 +179,7 @@ def _span(terms: tuple[Term, ...]) -> np.ndarray:
     ].T
 
 
-def _orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:
+def orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:
     """Orthonormalise within each cell. Where a column adds nothing, it becomes zero."""
     units: list[np.ndarray] = []
     for column in columns:

@@ -28,13 +28,16 @@ def require_groups(frame: Frame) -> None:
             )
 
 
-def require_identifiable(design: Compressed, n: int, names: list[str]) -> None:
+def require_identifiable(design: Compressed, n: int, names: list[str]) -> float:
     """Refuse components whose patterns of covariance, once X is removed, are linearly dependent.
 
     Args:
         design: The design.
         n: Its number of rows.
         names: The name of each ratio.
+
+    Returns:
+        The effective number of groups of the least informed variance, at zero and given the others.
     """
     p = len(design.x)
     if n <= p + 1:
@@ -56,6 +59,9 @@ def require_identifiable(design: Compressed, n: int, names: list[str]) -> None:
         if 1 - mix @ cosines[:last, last] <= _CONFOUNDED:
             twins = [labels[k] for k in np.flatnonzero(np.abs(mix) > 1e-4)]
             raise InputError(_confounding(design, n, labels[last], twins))
+    variances = slice(1, 1 + sum(len(term.z) for term in design.terms))
+    own = 1 / np.diag(np.linalg.inv(cosines))
+    return float(np.min((own * products[0] ** 2 / np.diag(products))[variances]))
 
 
 def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str:

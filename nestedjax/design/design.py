@@ -50,7 +50,9 @@ class Design:
             raise InputError(
                 "A grouping is called 'residual', which is the error's name. Rename that column."
             )
-        require_identifiable(self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names])
+        self._effective_groups = require_identifiable(
+            self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names]
+        )
         self.to_user = component_map(self.terms)
         self.from_user = np.linalg.inv(self.to_user)
         self._problems: dict[tuple[bool, bool], tuple[Problem, float]] = {}
@@ -110,7 +112,7 @@ class Design:
     def _assemble(self, design: Compressed, compact: bool, rowwise: bool) -> tuple[Problem, float]:
         pad, exact = self.padding(compact), Padding(False)
         choice = choose_structure(design, pad, levelwise=rowwise)
-        cone, grid = plan(design, choice.cost, compact)
+        cone, grid = plan(design, choice.cost, compact, self._effective_groups)
         x = pad.flat(design.x)
         weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
         root_weights, error_root = self.whitening.root_weights, self.whitening.error_root

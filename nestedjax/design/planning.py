@@ -15,12 +15,15 @@ REACH = 20.0
 SPACING = (0.6, 0.7, 1.0)
 MOST_POINTS = (64, 32, 14)
 LINE_POINTS = 12
+# With fewer effective groups than this, a likelihood can be flat and bumpy, and gets a finer grid.
+FEW_GROUPS = 8
+FINER = 1.5
 # Arithmetic operations: the most for a whole grid, and the least at which a Hessian is dear.
 GRID_BUDGET = 4e7
 COSTLY = 2e6
 
 
-def plan(design: Compressed, cost: float, compact: bool) -> tuple[Cone, Grid]:
+def plan(design: Compressed, cost: float, compact: bool, effective_groups: float) -> tuple[Cone, Grid]:
     """Return the cone of a design's ratios and its grid, given the cost of one evaluation."""
     count = sum(len(term.z) for term in design.terms)
     floor, spread, typical, levels = (np.zeros(count) for _ in range(4))
@@ -37,8 +40,8 @@ def plan(design: Compressed, cost: float, compact: bool) -> tuple[Cone, Grid]:
             spread[slot] /= least_share
         floor[own] = floor[own].min()  # The columns of a block get rotated into each other.
     cone = Cone(floor, coupling, tuple(term.term.slots for term in design.terms if len(term.z) > 1))  # type: ignore[arg-type]
-    span = np.log(REACH * spread)
-    counts = _whole_counts(span, cost, compact) if not cone.blocks else None
+    span, flat = np.log(REACH * spread), effective_groups < FEW_GROUPS
+    counts = _whole_counts(span * (FINER if flat else 1), cost, compact) if not cone.blocks else None
     whole = counts is not None
     if counts is None:
         counts = np.full(count, LINE_POINTS if cost < COSTLY else LINE_POINTS // 3)
@@ -47,7 +50,13 @@ def plan(design: Compressed, cost: float, compact: bool) -> tuple[Cone, Grid]:
     start[:count] = 0.3 * rows / typical
     order = tuple(np.argsort(-levels, kind="stable").tolist())
     return cone, Grid(
-        span / (counts - 1), start, tuple(counts.tolist()), order, whole, costly=bool(cost >= COSTLY)
+        span / (counts - 1),
+        start,
+        tuple(counts.tolist()),
+        order,
+        whole,
+        thorough=compact or flat,
+        costly=bool(cost >= COSTLY),
     )
 
 

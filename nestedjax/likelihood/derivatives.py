@@ -40,19 +40,6 @@ def expand(function: Objective, point: Array, compact: bool = True) -> Expansion
     return Expansion(*jax.vmap(inner, in_axes=(None, 0), out_axes=(None, None, 0))(directions, directions))
 
 
-def pull_back(
-    outer: Expansion, inner: Callable[[Sequence[Array]], Sequence[Array]], point: Array
-) -> Expansion:
-    """Return the expansion of outer ∘ inner at a point, given that of outer at the point's image."""
-
-    def along_gradient(at: Sequence[Array]) -> Array:
-        return jnp.asarray(sum(slope * value for slope, value in zip(outer.gradient, inner(at), strict=True)))
-
-    _, gradient, bend = expand(along_gradient, point)
-    jacobian = jax.jacfwd(lambda at: jnp.stack(inner(list(at))))(point)
-    return Expansion(outer.value, gradient, bend + jacobian.T @ outer.hessian @ jacobian)
-
-
 def _twice(once: Callable, point: Array, direction: Array) -> tuple[Array, Array, Array]:
     (value, slope), (_, curvature) = jax.jvp(once, (point,), (direction,))
     return value, slope, curvature

@@ -1,6 +1,6 @@
 """Projected Newton steps as an optax transformation, and the loop that runs any optimiser."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart, Cone
-from nestedjax.likelihood.derivatives import Expansion, Objective, expand, pull_back
+from nestedjax.likelihood.derivatives import Expansion, Objective, expand
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import stored
 
@@ -102,7 +102,30 @@ class Surface(NamedTuple):
             return chart, z, expand(lambda at: self.deviance(chart.ratios(at)), z, self.compact)
         linear = self.approximate(ratios) if self.approximate else expand(self.deviance, ratios)
         chart, z = self.cone.chart(ratios, linear.gradient)
-        return chart, z, pull_back(stored(linear), chart.ratios, z)
+        return chart, z, _in_chart(stored(linear), chart, z)
+
+
+def _in_chart(linear: Expansion, chart: Chart, z: Array) -> Expansion:
+    """Carry an expansion in the ratios to a chart's coordinates.
+
+    Of the chart's own curvature, this keeps what remains at a maximum. The rest would make the Hessian
+    indefinite near a singular covariance.
+    """
+
+    def along_gradient(at: Sequence[Array]) -> Array:
+        pairs = zip(linear.gradient, chart.ratios(at), strict=True)
+        return jnp.asarray(sum(slope * ratio for slope, ratio in pairs))
+
+    def second(direction: Array) -> tuple[Array, Array]:
+        def slope(at: Array) -> Array:
+            return jax.jvp(lambda point: along_gradient(list(point)), (at,), (direction,))[1]
+
+        return jax.jvp(slope, (z,), (direction,))
+
+    gradient, bend = jax.vmap(second)(jnp.eye(z.size, dtype=z.dtype))
+    bend = jnp.where(chart.bounded(z), bend, jnp.maximum(bend, 0))
+    jacobian = jax.jacfwd(lambda at: jnp.stack(chart.ratios(list(at))))(z)
+    return Expansion(linear.value, gradient, jacobian.T @ linear.hessian @ jacobian + jnp.diag(bend))
 
 
 class Summit(NamedTuple):

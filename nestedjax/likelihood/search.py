@@ -19,6 +19,8 @@ from nestedjax.likelihood.interpolation import polish
 from nestedjax.likelihood.newton import Summit, Surface, climb
 from nestedjax.structures.base import pytree, static, stored
 
+_NEAR = 0.5  # In deviance: more than a flat likelihood can gain between the points of its grid.
+
 
 @pytree
 class Grid:
@@ -30,6 +32,8 @@ class Grid:
         counts: The number of points for each variance, zero among them.
         order: The variances, each before those that enclose it.
         whole: Evaluate every combination of points.
+        thorough: Also climb from the near-best peaks of each face, the interior included, taken alone.
+            With few groups, a maximum at zero and one inside can lie within a step of each other.
         costly: Steer by the average information, since exact Hessians are dear.
     """
 
@@ -38,6 +42,7 @@ class Grid:
     counts: tuple[int, ...] = static()
     order: tuple[int, ...] = static()
     whole: bool = static()
+    thorough: bool = static()
     costly: bool = static()
 
 
@@ -58,7 +63,9 @@ def maximise(surface: Surface, grid: Grid, optimizer: optax.GradientTransformati
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
-        candidates = _Candidates.of(_peaks(table, (True,) * table.ndim), None)
+        candidates = _Candidates.of(
+            _face_peaks(table) if grid.thorough else _peaks(table, (True,) * table.ndim), None
+        )
     else:
         count = sum(grid.counts)
         candidates = _Candidates.of(
@@ -94,7 +101,8 @@ def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -
 def _tabulate(surface: Surface, grid: Grid, chosen: dict[int, Array]) -> Array:
     """Rank the points of the whole grid. Work on an inner term is shared by the outer ones."""
     if len(chosen) == len(grid.order):
-        return (surface.rank or surface.deviance)([chosen[variance] for variance in range(len(chosen))])
+        rank = surface.deviance if grid.thorough else surface.rank or surface.deviance
+        return rank([chosen[variance] for variance in range(len(chosen))])
     variance = grid.order[len(chosen)]
     axis = grid.spacing[variance] * jnp.arange(grid.counts[variance], dtype=grid.spacing.dtype)
     return jax.vmap(lambda z: _tabulate(surface, grid, _next_ratio(surface.cone, variance, chosen, z)))(axis)
@@ -110,13 +118,26 @@ def _peaks(table: Array, along: tuple[bool, ...]) -> Array:
     return jnp.where(peak, table, jnp.inf)
 
 
+def _face_peaks(deviance: Array) -> Array:
+    """Keep the peaks, and those of each face that come near the best. Others become +∞."""
+    everywhere, apart = (True,) * deviance.ndim, deviance
+    for axis in range(deviance.ndim):
+        zero, rest = jnp.split(apart, [1], axis)
+        apart = jnp.concatenate([zero, jnp.full_like(zero, jnp.inf), rest], axis)
+    apart = _peaks(apart, everywhere)
+    for axis in range(deviance.ndim):
+        zero, _, rest = jnp.split(apart, [1, 2], axis)
+        apart = jnp.concatenate([zero, rest], axis)
+    return jnp.where(apart < jnp.min(apart) + _NEAR, apart, _peaks(deviance, everywhere))
+
+
 def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
-    """Return the ratios at a peak of the grid or, where speed counts, at the peak between its points."""
+    """Return the ratios at a peak of the grid or, where the likelihood is regular, at the peak between its points."""
     position = [index]
     for count in table.shape[:0:-1]:  # In floating point, since integer division does not vectorise.
         outer = jnp.floor((position[0] + 0.5) / count)
         position = [outer, position[0] - outer * count, *position[1:]]
-    if not surface.compact and table.ndim <= 2:
+    if not grid.thorough and table.ndim <= 2:
         position = polish(table, position)
     chosen: dict[int, Array] = {}
     for variance, place in zip(grid.order, position, strict=True):

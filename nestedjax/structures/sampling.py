@@ -39,13 +39,13 @@ def sample_chi2(key: Array, df: ArrayLike) -> Array:
 
 def _uniform(key: Array, stream: Array, index: Array) -> Array:
     """A uniform draw strictly inside (0, 1) for each index, with all the bits of the float type."""
-    high, low = _threefry(jax.random.key_data(key), stream, index)
+    high, low = threefry(jax.random.key_data(key), stream, index)
     extra = int(jnp.finfo(jnp.result_type(float)).nmant) - 23
     fraction = ((low >> (32 - extra)).astype(float) + 0.5) / 2**extra
     return ((high >> 9).astype(float) + fraction) / 2**23
 
 
-def _threefry(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
+def threefry(words: Array, left: Array, right: Array) -> tuple[Array, Array]:
     """Threefry-2x32 (Salmon et al. 2011), bit for bit JAX's own generator.
 
     On a CPU, JAX runs its rounds as a loop through memory. Written out, they fuse into one kernel.
