@@ -94,7 +94,7 @@ TEXT_VARIANTS = {
     "cr": lambda data: text(data, lineterminator="\r"),
     "no last line end": lambda data: text(data).rstrip(),
     "title": lambda data: "Trial 7, spring\nDate:,2024-03-01\n\n" + text(data),
-    "title as wide as the table": lambda data: ",".join("abcde"[: data.shape[1]]) + "\n\n" + text(data),
+    "title as wide as the table": lambda data: ",".join("abcde"[: data.shape[1]]) + "\n" + text(data),
     "comments": lambda data: (
         "# saved by a logger\n" + text(data[:9]) + "# break\n" + text(data[9:], header=False)
     ),
@@ -151,6 +151,7 @@ ROWS = "".join(f"{row % 4},{row}.5,{row * row}.25\n" for row in range(20))
         (f"g,x,y\n1,<0.5,<1\n{ROWS}", r"'y' has '<1' in row 1 \(line 2\)"),
         (f"g,x,y\n{ROWS}\n1,2,12 kg\n", r"'y' has '12 kg' in row 21 \(line 23\)"),
         ("g,x,y\n" + ROWS.replace(".5", ".5 kg"), "'x' has '0.5 kg' in row 1"),
+        ("g,x,y\na,<0.5,1\na,<0.5,2\nb,<0.5,3\nb,1.2,4\n", "'x' has '<0.5' in row 1"),
         (f"g,x,y\n{ROWS}1,1_000,3\n", "'1_000'"),
         (f"g,x,y\n{ROWS}1,1e999,3\n", "infinite"),
         (f"g,x,y\n{ROWS}g,x,y\n{ROWS}", "'y' has 'y' in row 21"),

@@ -253,6 +253,8 @@ class TextColumn:
             return not (is_text and is_number.any() and all(whole))
         if self._counts[is_number].sum() >= self._counts[stray].sum() or is_number.sum() > stray.sum():
             return True
+        if is_number.any() and all(self._texts[code][0] in "<>≤≥" for code in np.flatnonzero(stray)):
+            return True  # most are below a limit of detection
         # Measurements with their unit, as against a few doses such as "10 mg".
         dressed = sum(bool(_DRESSED_NUMBER.fullmatch(self._texts[code])) for code in np.flatnonzero(stray))
         n_distinct = int(stray.sum() + is_number.sum())

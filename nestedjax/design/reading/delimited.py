@@ -209,6 +209,7 @@ class _Reader:
 
     def _ragged(self, row: Row, width: int) -> InputError:
         mark = {"\t": "a tab", " ": "a space"}.get(self.delimiter, f"'{self.delimiter}'")
+        other = {",": ";", "\t": "space"}.get(self.delimiter, ",")
         cure = (
             f"Remove the extra cell, or put quotes round a cell that holds {mark}."
             if len(row.cells) > width
@@ -217,5 +218,5 @@ class _Reader:
         return InputError(
             f"{self.shown} has {counted(len(row.cells), 'cell')} in line {row.line}, and {width} in its "
             f"header: {quoted(self.delimiter.join(row.cells))}. {cure} If the delimiter is not {mark}, name "
-            f"it, as with {setting('delimiter', ';' if self.delimiter == ',' else ',')}."
+            f"it, as with {setting('delimiter', other)}."
         )

@@ -16,6 +16,7 @@ from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 
 SAMPLE_ROWS = 200  # enough to tell the header and the decimal mark
+_UNIT_MARK = re.compile(r"[-–/%]|\(.*\)|\[.*\]")
 _PROSE = re.compile(r"^\s*[*#]|: |\w \S+ \S+ \w")
 _SUMMARY = re.compile(r"(grand |overall )?(totals?|sum|summe|gesamt|mean|average|std\.? ?dev)\s*:?", re.I)
 
@@ -73,13 +74,15 @@ def find_header(rows: Sequence[Row], shown: str, options: ReadOptions) -> int:
             continue
         named = [row.cells[at] for at in columns & in_use]
         score = sum(not is_numeric(cell) and cell.strip() not in MISSING for cell in named) + 1.0
-        # A title may have as many words as the table has columns.
         stands_apart = sample[position + 1].line > row.line + 1
         score -= 0.3 * (len(row.cells) > width) + 0.3 * (stands_apart or is_comment(row))
         if score > best_score:
             best, best_score = position, score
         if score > len(in_use) + 0.9:
             break
+    # A title as wide as the table stands right above the names.
+    while best + 3 < len(sample) and _holds_names(sample[best + 1], sample[best + 2 :], len(in_use)):
+        best += 1
     return best
 
 
@@ -97,17 +100,31 @@ def trim(body: Sequence[Row], names: Sequence[str], unit: str) -> tuple[Sequence
     return body, notes
 
 
+def _words_over_numbers(row: Row, below: Sequence[Row]) -> tuple[list[str], list[str]]:
+    """Return a row's words over columns of numbers, and its other cells; nothing if it may be data."""
+    over_numbers: list[str] = []
+    others: list[str] = []
+    for at, cell in enumerate(row.cells):
+        if is_filled(cell):
+            column = [other.cells[at] for other in below if at < len(other.cells)]
+            if is_numeric(cell) or re.match(r"\W*[0-9]", cell) or cell in column:
+                return [], []
+            is_over_numbers = cell.strip() not in MISSING and 3 * sum(map(is_numeric, column)) > 2 * len(
+                column
+            )
+            (over_numbers if is_over_numbers else others).append(cell.strip())
+    return over_numbers, others
+
+
 def _holds_units(row: Row, below: Sequence[Row]) -> bool:
-    filled = {at: cell for at, cell in enumerate(row.cells) if is_filled(cell)}
-    if any(is_numeric(cell) or re.match(r"\W*[0-9]", cell) for cell in filled.values()):
-        return False
-    columns = {at: [other.cells[at] for other in below if at < len(other.cells)] for at in filled}
-    if any(filled[at] in cells for at, cells in columns.items()):  # A label, so this is a row of data.
-        return False
-    return any(
-        filled[at].strip() not in MISSING and 2 * sum(map(is_numeric, cells)) > len(cells)
-        for at, cells in columns.items()
-    )
+    over_numbers, others = _words_over_numbers(row, below)
+    return len(over_numbers) > 1 or (bool(over_numbers) and all(map(_UNIT_MARK.fullmatch, others)))
+
+
+def _holds_names(row: Row, below: Sequence[Row], width: int) -> bool:
+    over_numbers, others = _words_over_numbers(row, below)
+    words = over_numbers + others
+    return bool(over_numbers) and len(words) == width and not any(map(_UNIT_MARK.fullmatch, words))
 
 
 def trim_footer(body: Sequence[Row], n_named: int, unit: str) -> tuple[Sequence[Row], list[str]]:
