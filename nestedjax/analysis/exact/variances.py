@@ -24,7 +24,7 @@ NULL_REPLICATES = 100_000
 def exact_test(stage: Stage, null: float, pad: Padding, form: str = "gls") -> Any:
     """Return Wald's test, the F test of a balanced design, or the test of an outer stage given the inner."""
     geometry = stage.geometry
-    if stage.inner and null == 0 and not stage.known and form == "gls" and (stratum := error_stratum(stage)):
+    if null == 0 and form == "gls" and (stratum := error_stratum(stage)):
         spans = [stratum.regression(), stratum.regression(stage.slot), stratum.upper]
     elif stage.inner or stage.known or null != 0 or form != "gls":
         return ratios.RatioTest(pivot(stage, form, pad, "test"), stage.ratios(null))
@@ -37,7 +37,7 @@ def exact_test(stage: Stage, null: float, pad: Padding, form: str = "gls") -> An
 
 def error_stratum(stage: Stage) -> Stratum | None:
     """Find a stratum that holds a column and its error term, and is spherical if the column has no variance."""
-    for slot in stage.inner:
+    for slot in () if stage.known else stage.inner:
         stratum = Stratum(stage.geometry, stage.fixed, slot)
         assert stratum.upper is not None
         if (

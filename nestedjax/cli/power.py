@@ -1,0 +1,174 @@
+"""`nestedjax power`."""
+
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from nestedjax.cli.console import show
+from nestedjax.cli.options import DEFAULT_DATA, DataOptions, Json, floats, pairs
+from nestedjax.design.formula import parse_formula
+from nestedjax.errors import InputError
+
+_BALANCED = Parameter(group=Group("A balanced design (counts that are left out are chosen)", sort_key=-2))
+_FROM_FILE = Parameter(group=Group("The design of a file", sort_key=-1))
+
+
+def power(
+    file: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    formula: str | None = None,
+    /,
+    *,
+    ratio: str | None = None,
+    effect: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    alpha: float = 0.05,
+    groups: Annotated[int | None, _BALANCED] = None,
+    size: Annotated[int | None, _BALANCED] = None,
+    subgroups: Annotated[int | None, _BALANCED] = None,
+    subgroup_ratio: Annotated[float | None, _BALANCED] = None,
+    at: Annotated[str | None, _BALANCED] = None,
+    power: Annotated[float | None, _BALANCED] = None,
+    group_cost: Annotated[float | None, _BALANCED] = None,
+    subgroup_cost: Annotated[float | None, _BALANCED] = None,
+    test: Annotated[str | None, _FROM_FILE] = None,
+    method: Annotated[str | None, _FROM_FILE] = None,
+    null: Annotated[float | None, _FROM_FILE] = None,
+    alternative: Annotated[float | None, _FROM_FILE] = None,
+    given: Annotated[list[str] | None, _FROM_FILE] = None,
+    variance: Annotated[list[str] | None, _FROM_FILE] = None,
+    plot: str | None = None,
+    json: Json = False,
+    data: DataOptions = DEFAULT_DATA,
+) -> None:
+    """Give the power of a design to detect a variance or an effect, or the smallest design that has enough.
+
+    **Examples**
+
+    ```
+    nestedjax power --ratio 0.5 --groups 10 --size 4
+    nestedjax power --ratio 0.5 --size 4 --power 0.9
+    nestedjax power --ratio 0.1 --effect 0.5 --group-cost 10
+    nestedjax power data.csv "y ~ x + (1 | a)" --test a --ratio 0.1,0.5,1
+    ```
+
+    Args:
+        file: A data file whose design is to be judged. Leave it out to plan a balanced design.
+        formula: Its model, as in lme4.
+        ratio: The variance between groups over the residual variance. For a file, a list of true ratios.
+        effect: The difference between two treatments, in residual standard deviations. For a file, a list
+            of true values of the coefficient, in its own units.
+        alpha: The level of the test.
+        groups: The number of groups, both treatments' together.
+        size: The rows in a group, or in a subgroup if there are any.
+        subgroups: The subgroups in a group.
+        subgroup_ratio: Their variance over the residual variance. Giving it makes three stages.
+        at: Whose variance is tested, or who gets the treatments: `groups` (the default), `subgroups` or `rows`.
+        power: The power to reach: 0.8 by default.
+        group_cost: What a group costs besides its rows, in rows.
+        subgroup_cost: What a subgroup costs.
+        test: The random term or the coefficient to test. By default, the last random term.
+        method: The test: by default `exact` for a term, and `satterthwaite` for a coefficient.
+        null: The ratio or the effect under the hypothesis: 0 by default.
+        alternative: The ratio against which the method `spjotvoll` is most powerful.
+        given: `TERM=RATIO`: a ratio that the test takes as known. Repeatable.
+        variance: `NAME=VALUE`: a true variance, once for each and for `residual`. By default, the file's fit.
+        plot: Also draw the power curve in this PNG, SVG or PDF file.
+    """
+    balanced = _present(
+        groups=groups,
+        size=size,
+        subgroups=subgroups,
+        subgroup_ratio=subgroup_ratio,
+        at=at,
+        power=power,
+        group_cost=group_cost,
+        subgroup_cost=subgroup_cost,
+    )
+    own = _present(
+        test=test, method=method, null=null, alternative=alternative, given=given, variance=variance
+    )
+    values = {key: floats(f"--{key}", text) for key, text in _present(ratio=ratio, effect=effect).items()}
+    inputs = [] if file is None else [file, *data.files()]
+    if plot is not None:
+        from nestedjax.report.figures import check_plot_target
+
+        check_plot_target(plot, inputs)
+    if file is None:
+        _refuse(own | _present(**vars(data)), "needs a data file and a formula")
+        result = _planned(values, alpha, balanced)
+    else:
+        _refuse(balanced, "describes a balanced design, which takes no data file")
+        result = _judged(file, formula, data, values, alpha, own)
+    if plot is not None:
+        from nestedjax.report.figures import save
+
+        save(getattr(result, "curve", result).plot(), plot, inputs)
+    show(result, json=json)
+
+
+def _present(**options: Any) -> dict[str, Any]:
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _refuse(options: dict[str, Any], reason: str) -> None:
+    for key in options:
+        raise InputError(f"--{key.replace('_', '-')} {reason}. See nestedjax power --help.")
+
+
+def _planned(values: dict[str, list[float]], alpha: float, options: dict[str, Any]) -> Any:
+    if "ratio" not in values:
+        raise InputError(
+            "Give --ratio, the variance between groups over the residual variance, as in: nestedjax power "
+            "--ratio 0.5 --size 4. Or give a data file and a formula."
+        )
+    if any(len(given) > 1 for given in values.values()):
+        raise InputError(
+            "A balanced design is planned for one --ratio and one --effect. --plot draws others."
+        )
+    from nestedjax.analysis.power.planning import plan
+
+    return plan(alpha=alpha, **{key: given[0] for key, given in values.items()}, **options)
+
+
+def _judged(
+    file: str,
+    formula: str | None,
+    data: DataOptions,
+    values: dict[str, Any],
+    alpha: float,
+    options: dict[str, Any],
+) -> Any:
+    if formula is None:
+        raise InputError(
+            'A data file needs a formula, as in: nestedjax power data.csv "y ~ x + (1 | group)".'
+        )
+    parse_formula(formula)
+    for flag, keyword in (("given", "given"), ("variance", "variances")):
+        if flag in options:
+            options[keyword] = _named_numbers(f"--{flag}", options.pop(flag))
+    from nestedjax.analysis.power.designs import power as design_power
+    from nestedjax.fitting import Fit
+    from nestedjax.model import Model
+
+    model = Model(formula, file, **data.keywords())
+    name = options.pop("test", None if "effect" in values else model.variance_names[-2])
+    of = "ratio" if name in model.variance_names and set(values) != {"effect"} else "effect"
+    if name is None or set(values) - {of}:
+        raise InputError("Give --test a random term with --ratio, or a coefficient with --effect.")
+    # The power for a lone random term depends on no other variance.
+    fitted = (
+        "variances" not in options
+        and model.y is not None
+        and (of == "effect" or len(model.variance_names) > 2)
+    )
+    subject = Fit(model._design, model.y, "reml", {}) if fitted else model
+    kind = "coef" if values and of == "effect" else "variance" if values else None
+    return design_power(subject, name, values.get(of), of=kind, alpha=alpha, **options)
+
+
+def _named_numbers(flag: str, items: list[str]) -> dict[str, float]:
+    try:
+        return {name: float(text) for name, text in pairs(flag, items).items()}
+    except ValueError:
+        raise InputError(
+            f"{flag} takes a name, '=' and one number, and each name once, as in a=0.5."
+        ) from None
