@@ -10,10 +10,10 @@ from jax.scipy.linalg import solve_triangular
 
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.structures import unrolled
-from nestedjax.structures.base import pool
+from nestedjax.structures.base import pool, stored
 from nestedjax.structures.effects import Effect
-from nestedjax.structures.sampling import _threefry as threefry
 from nestedjax.structures.sampling import sample_chi2
+from nestedjax.structures.sampling import threefry as threefry
 
 # Takes a key and a shape, and gives independent draws with mean 0 and variance 1.
 Law = Callable[[Array, tuple[int, ...]], Array]
@@ -38,18 +38,24 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """
     size = math.prod(shape)
     counters = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
-    length, turn = threefry(jax.random.key_data(key), jnp.uint32(_NORMALS), counters)
-    radius = jnp.sqrt(-2 * jnp.log((length.astype(float) + 0.5) / 2**32))
+    length, turn = stored(threefry(jax.random.key_data(key), jnp.uint32(_NORMALS), counters))
+    radius = stored(jnp.sqrt(-2 * _log((length.astype(float) + 0.5) / 2.0**32)))
     angle = ((turn >> 2).astype(float) + 0.5) * (math.pi / 2**31)
     sides = [
         jnp.where(turn & sign, radius, -radius) * _sine(own)
         for sign, own in ((1, angle), (2, math.pi / 2 - angle))
     ]
-    return jnp.concatenate(sides)[:size].reshape(shape)
+    return stored(jnp.concatenate(sides))[:size].reshape(shape)
+
+
+def _log(value: Array) -> Array:
+    """XLA calls the C library for each float64 log. One Newton step from float32's is vectorised."""
+    rough = jnp.log(value.astype(jnp.float32)).astype(value.dtype)
+    return rough if value.dtype == jnp.float32 else rough + (value * jnp.exp(-rough) - 1)
 
 
 def _sine(angle: Array) -> Array:
-    """XLA calls the C library for each float64 sine; a polynomial is vectorised."""
+    """The same goes for a sine, and its polynomial."""
     total = jnp.zeros_like(angle)
     for coefficient in _SINE:
         total = total * angle**2 + coefficient

@@ -37,15 +37,13 @@ def identity(plans: Sequence[Plan], requests: Requests, **settings: Any) -> dict
     }
     parts = {
         "designs": [designs[plan.scenario.model] for plan in plans],
-        "truth": [[plan.program.source.coef, plan.targets.truth] for plan in plans],
+        "truth": [_rounded(plan.program.source.coef, plan.program.source.components) for plan in plans],
         "laws": [[law_name(plan.scenario.effects), law_name(plan.scenario.errors)] for plan in plans],
         "methods": [[m.name, m.method, m.options] for m in requests.methods],
         "fitted": [[designs[model] for model in plan.fitted] for plan in plans],
         "derived": requests.derived,
         **procedures,
     }
-    # Components hold a variance that the fitted model lacks. Where they are a product, its rounding varies.
-    parts["truth"] += [plan.program.source.components.astype(np.float32) for plan in plans]
     return {**settings, **{name: digest(part) for name, part in parts.items()}}
 
 
@@ -60,9 +58,14 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=simplified).encode()).hexdigest()
 
 
+def _rounded(*vectors: np.ndarray) -> list[str]:
+    """Drop the last digits, which vary between machines where the truth comes from a fit."""
+    return [f"{value:.7g}" for vector in vectors for value in vector]
+
+
 def _design_digest(design: Design) -> str:
     frame = design.frame
-    arrays = [frame.x, frame.weights, frame.offset, design.whitening.error_root]
+    arrays = [frame.x[0], frame.x - frame.x[0], frame.weights, frame.offset, design.whitening.error_root]
     for term in design.terms:
         arrays += [term.source.codes, term.source.z, term.known and term.known.matrix]
     # Single precision keeps the last bits of a computed column, which vary between machines, out of it.
