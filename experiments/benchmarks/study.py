@@ -127,7 +127,8 @@ def main() -> None:
         sizes = [max(int(size * options.scale), 2) for size in MEMORY]
         few, many = (result(start("memory", "W1", size, device, cores)) for size in sizes)
         print(
-            f"W1 peak memory: {few:.0f} MB at {sizes[0]:,}; {many:.0f} MB at {sizes[1]:,}; ratio {many / few:.2f}"
+            f"W1 peak memory: {few:.0f} MB at {sizes[0]:,}; {many:.0f} MB at {sizes[1]:,}; "
+            f"ratio {many / few:.2f}"
         )
     if options.only in (None, "cores") and len(cores) == 2 and device == "cpu":
         for name, count in counts.items():

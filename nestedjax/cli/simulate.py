@@ -133,8 +133,8 @@ def _truth(model: "Model", **flags: Sequence[str] | None) -> "Params":
             values = floats(flag, text)
             if len(values) != len(names):
                 raise InputError(
-                    f"{flag} has {len(values)} numbers, and the model {len(names)}: {', '.join(names) or 'none'}. "
-                    "Give them all in that order, or some as NAME=VALUE."
+                    f"{flag} has {len(values)} numbers, and the model {len(names)}: "
+                    f"{', '.join(names) or 'none'}. Give them all in that order, or some as NAME=VALUE."
                 )
             given[part] = dict(zip(names, values, strict=True))
     return complete_truth(model, given)

@@ -159,15 +159,27 @@ def _joined(cluster: Cluster) -> Iterator[None]:
         with warnings.catch_warnings():
             if cluster.process:
                 warnings.simplefilter("ignore", NestedjaxWarning)
-            jax.distributed.initialize(
-                cluster.coordinator,
-                cluster.processes,
-                cluster.process,
-                coordinator_bind_address=cluster.coordinator,  # JAX's default is every interface.
-                cluster_detection_method="deactivate",
-            )
+            _initialize(cluster)
             yield
         jax.distributed.shutdown()  # The others need not wait while process 0 writes.
     finally:
         os.dup2(kept, 1)
         os.close(kept)
+
+
+def _initialize(cluster: Cluster) -> None:
+    import jax
+
+    try:
+        jax.distributed.initialize(
+            cluster.coordinator,
+            cluster.processes,
+            cluster.process,
+            coordinator_bind_address=cluster.coordinator,  # JAX's default is every interface.
+            cluster_detection_method="deactivate",
+        )
+    except RuntimeError as error:
+        raise InputError(
+            f"Cannot join the other processes at {cluster.coordinator} ({error}). Check the address, and that "
+            "its port is free."
+        ) from None

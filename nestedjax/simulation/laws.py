@@ -2,20 +2,25 @@
 
 import math
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from nestedjax.analysis.compiling import quick_jit
 from nestedjax.design.wording import quoted, suggestion
-from nestedjax.errors import InputError
+from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.likelihood.draws import Law, normal, subkey
 from nestedjax.structures.sampling import sample_chi2
 
 Shape = tuple[int, ...]
+
+_TRIAL_DRAWS = 100_000
 
 
 def _student(df: Array, key: Array, shape: Shape) -> Array:
@@ -101,4 +106,18 @@ def _checked(sampler: Law) -> Law:
         raise InputError(f"The sampler {quoted(law_name(sampler))} failed: {error} {usage}") from error
     if not isinstance(drawn, jax.ShapeDtypeStruct) or drawn.shape != (2, 3):
         raise InputError(f"The sampler {quoted(law_name(sampler))} ignores the shape it is given. {usage}")
-    return Partial(sampler)
+
+    def law(key: Array, shape: Shape) -> Array:  # A new function is traced anew, and so never stale.
+        return sampler(key, shape).astype(float)
+
+    values = np.asarray(quick_jit(lambda: law(jax.random.key(0), (_TRIAL_DRAWS,)))())
+    mean, square = values.mean(), np.mean(values**2)
+    slack = 6 / math.sqrt(_TRIAL_DRAWS)
+    if not (abs(mean) <= slack * values.std() and abs(square - 1) <= 1e-6 + slack * np.std(values**2)):
+        warnings.warn(
+            f"The sampler {quoted(law_name(sampler))} has a mean of about {mean:z.2f} and a variance of about "
+            f"{values.var():.3g}. Unless they are 0 and 1, the data do not have the study's true parameters.",
+            NestedjaxWarning,
+            stacklevel=2,
+        )
+    return Partial(law)

@@ -20,6 +20,7 @@ from nestedjax.model import Model
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
 from nestedjax.simulation.laws import bind_law
 from nestedjax.simulation.measures import Targets
+from nestedjax.simulation.procedures import KINDS
 from nestedjax.simulation.replicate import BuiltIn, Custom, Program, Source
 from nestedjax.simulation.requests import MethodRequest, Requests
 from nestedjax.simulation.scenarios import Scenario, true_values
@@ -27,6 +28,7 @@ from nestedjax.simulation.scenarios import Scenario, true_values
 Row = dict[str, Any]
 
 _live = quick_jit(live_coordinates)
+_STATE = 64  # About how many numbers a solver carries, whatever the design.
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Plan:
         rows: What each estimate, interval and test of an outcome is, under the key of its table.
         targets: What they are judged against.
         fitted: The model that each method fits.
-        work: About how many numbers a replicate handles at a time.
+        work: About how many numbers a replicate handles.
     """
 
     scenario: Scenario
@@ -82,7 +84,9 @@ class _Binder:
             self._analysis(method, own, own is model, truth, rows)
             for method, own in zip(methods, fitted, strict=True)
         )
-        error_law = bind_law(scenario.errors)
+        effect_law, error_law = (
+            self._once(id(law), bind_law, law) for law in (scenario.effects, scenario.errors)
+        )
         by_rows = error_law is not None or any(isinstance(a, Custom) or a.problem for a in analyses)
         problem = design.problem()
         source = Source(
@@ -91,11 +95,13 @@ class _Binder:
             coef=coef,
             components=components,
             live=self._once(model, lambda: np.asarray(_live(problem))),
-            effect_law=bind_law(scenario.effects),
+            effect_law=effect_law,
             error_law=error_law,
         )
         work = max(own._design.cost for own in fitted) + (design.n if by_rows else problem.x.shape[1])
-        return Plan(scenario, Program(source, analyses), rows, _targets(rows), fitted, work)
+        intervals = [interval for a in analyses if isinstance(a, BuiltIn) for interval in a.intervals]
+        fits = 1 + sum(getattr(interval, "replicates", 0) for interval in intervals)  # A bootstrap refits.
+        return Plan(scenario, Program(source, analyses), rows, _targets(rows), fitted, fits * (work + _STATE))
 
     def _once(self, key: Any, make: Any, *arguments: Any, **options: Any) -> Any:
         if key not in self._made:
@@ -152,8 +158,6 @@ class _Binder:
         for number, request in enumerate(getattr(self.requests, table)):
             if method.name not in request.after:
                 continue
-            from nestedjax.simulation.procedures import KINDS
-
             describe, make = KINDS[table]
             row, options = describe(request, model._design, truth)
             rows[table].append({"method": method.name, **row})

@@ -40,7 +40,8 @@ def _test(request: ProcedureRequest, design: Design, truth: dict[Key, float]) ->
         null = values[0]
     if not is_number(null):
         raise InputError(
-            f"The null of the test of {quoted(name)} is a number or, for one parameter, 'truth'. It is {null!r}."
+            f"The null of the test of {quoted(name)} is a number or, for one parameter, 'truth'. "
+            f"It is {null!r}."
         )
     options["null"] = float(null)
     if "method" not in options:

@@ -94,7 +94,7 @@ def titled(method: str, options: Mapping[str, Any]) -> str:
     written = [
         f"{key}={value if isinstance(value, str | Real | list | tuple) else '...'}"
         for key, value in options.items()
-        if key not in ("method", "of", "null")  # These have columns of their own.
+        if key not in ("method", "of") and not (key == "null" and value == 0)
     ]
     return f"{method}({', '.join(written)})" if written else method
 

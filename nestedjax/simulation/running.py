@@ -99,8 +99,8 @@ def monte_carlo(
     results = record(plans, sums, seed=seed, dtype=runner.dtype)
     if mcse is not None and (short := sum(not g.is_met(own) for g, own in zip(goals, sums, strict=True))):
         results["warnings"].append(
-            f"{short} of {len(plans)} scenarios stopped at {runner.replicates:,} replicates, before the stated "
-            "Monte-Carlo error was assured. Allow more replicates."
+            f"{short} of {len(plans)} scenarios stopped at {runner.replicates:,} replicates, before the "
+            "stated Monte-Carlo error was assured. Allow more replicates."
         )
     for note in results["warnings"]:
         warnings.warn(note, NestedjaxWarning, stacklevel=2)

@@ -101,9 +101,10 @@ def _table(given: Any, where: str, keys: Sequence[str] | None = None) -> Table:
     for key in given:
         if keys is None or key in keys:
             continue
+        path = f"{where}.{key}" if where else key
         moved = " It belongs above the first [table]." if where and key in _TOP else ""
         raise InputError(
-            f"The spec has an unknown key {quoted(f'{where}.{key}'.lstrip('.'))}.{moved or suggestion(key, keys)} "
+            f"The spec has an unknown key {quoted(path)}.{moved or suggestion(key, keys)} "
             f"The keys {'there' if where else 'at the top'} are: {', '.join(keys)}."
         )
     return given
@@ -152,8 +153,8 @@ def _require_truth(truth: Table, models: list[Model]) -> None:
             require_known(f"In the spec, 'truth.{part}'", name, known)
             if not all(map(is_number, values if isinstance(values, list) and values else [values])):
                 raise InputError(
-                    f"In the spec, {quoted(f'truth.{part}.{name}')} must be a finite number or a list of them. "
-                    f"It is {values!r}."
+                    f"In the spec, {quoted(f'truth.{part}.{name}')} must be a finite number or a list "
+                    f"of them. It is {values!r}."
                 )
 
 

@@ -83,7 +83,7 @@ class Study:
         return self.table("tidy").to_frame()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results atomically, as the name ends: `.json`, `.csv` (tidy), `.tex`, `.html` or `.txt`."""
+        """Write the results, as the name ends: `.json`, `.csv` (tidy), `.tex`, `.html` or `.txt`."""
         write_file(path, self._written(Path(path).suffix.lower().lstrip(".")))
 
     def plot(
@@ -106,12 +106,12 @@ class Study:
             )
         x = x or next(iter(labels), None)
         levels = {row.get("level", row.get("alpha")) for row in rows}
-        nominal = levels.pop() if len(levels) == 1 and measure in ("coverage", "rejection") else None
+        nominal = min(levels) if len(levels) == 1 and measure in ("coverage", "rejection") else None
         return plot_measure(
             rows,
             measure,
             x,
-            series=["method", "procedure"] if "procedure" in rows[0] else "method",
+            series=["method", "procedure", *(("level", "alpha") if len(levels) > 1 else ())],
             panels=("parameter", *(label for label in labels if label != x and x != "scenario")),
             reference={"bias": 0, "difference": 0, "relative_efficiency": 1}.get(measure, nominal),
         )

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import nestedjax as nj
+from nestedjax.simulation.laws import bind_law
 from nestedjax.simulation.replicate import Program
 from nestedjax.simulation.running import monte_carlo
 from nestedjax.simulation.scenarios import Scenario
@@ -63,7 +64,7 @@ def test_estimates_follow_the_theory_of_mean_squares(study):
 
 def test_coverage_size_and_power_follow_the_f_law(study):
     agrees(row(study, "intervals", parameter="ratio(a)"), "coverage", 0.9)
-    agrees(row(study, "tests", kind="size", null=RATIO, procedure="exact"), "rejection", 0.05)
+    agrees(row(study, "tests", kind="size", null=RATIO, procedure="exact(null=truth)"), "rejection", 0.05)
     power = stats.f.sf(stats.f.isf(0.05, BETWEEN, WITHIN) / (1 + ROWS * RATIO), BETWEEN, WITHIN)
     agrees(row(study, "tests", kind="power"), "rejection", power)
 
@@ -92,7 +93,8 @@ def test_every_output_holds_the_same_numbers(study, tmp_path):
         study.save(tmp_path / name)
     assert json.loads((tmp_path / "s.json").read_text()) == study.to_dict()
     assert f"mse,{reml['mse']!r},{reml['mse_mcse']!r}" in (tmp_path / "s.csv").read_text()
-    shown = f"{reml['mse']:.3f} ({reml['mse_mcse']:.3f})"
+    digits = 1 - int(np.floor(np.log10(reml["mse_mcse"])))
+    shown = f"{reml['mse']:.{digits}f} ({reml['mse_mcse']:.{digits}f})"
     assert all(shown in text for text in (str(study), study._repr_html_(), (tmp_path / "s.tex").read_text()))
     with pytest.raises(nj.InputError, match="Did you mean 'coverage'"):
         study.plot("coverag")
@@ -153,6 +155,21 @@ def test_other_laws_change_the_variance_of_an_estimate_as_their_kurtosis_says():
     agrees(row(study, law="errors", parameter="residual"), "mse", flat)
     normal = 2 * ((2 + ROWS) ** 2 / BETWEEN + 2**2 / WITHIN) / ROWS**2
     agrees(row(study, law="effects", parameter="a"), "mse", normal + 1.5 / GROUPS)
+
+
+def test_a_sampler_that_is_not_standardised_is_pointed_out():
+    with pytest.warns(nj.NestedjaxWarning, match=r"'laplace' has .* a variance of about (1\.9|2)"):
+        bind_law(jax.random.laplace)
+
+
+def test_each_replicate_has_a_bootstrap_of_its_own():
+    request = {"parameter": "residual", "method": "bootstrap", "replicates": 50}
+    each = monte_carlo(MODEL, TRUTH, "anova", intervals=[request], replicates=40).estimates()
+    own = each.query("parameter == 'residual'").groupby("replicate")[["estimate", "low"]].first()
+    # Resampled, this estimate is itself times a χ² over its degrees of freedom.
+    factors = own.low / own.estimate
+    assert factors.std() > 0.02
+    assert factors.mean() == pytest.approx(stats.chi2.ppf(2.225 / 51, WITHIN) / WITHIN, abs=0.05)
 
 
 def test_an_omitted_stage_biases_the_variances_as_the_expected_mean_squares_say():
