@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.influence import Influence, deletion_diagnostics
+from nestedjax.analysis.influence import Influence, cooks_distances, deletion_diagnostics
 from nestedjax.analysis.result import FitResult
 from nestedjax.analysis.rows import rowwise_problem
 from nestedjax.errors import NestedjaxWarning
@@ -67,6 +67,13 @@ class Diagnostics:
         for note in self._influences[group, exact].warnings:
             warnings.warn(note, NestedjaxWarning, stacklevel=2)
         return self._influences[group, exact]
+
+    def cooks(self, group: str | None = None) -> np.ndarray:
+        """Return the one-step Cook's distances of `influence` alone, which is several times quicker.
+
+        One is NaN where the deletion leaves a coefficient that cannot be estimated.
+        """
+        return cooks_distances(self._fit, group)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the residuals and the leverage, indexed by `rows`."""

@@ -1,6 +1,6 @@
 """Deletion diagnostics, by name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.analysis.batch import map_chunks
 from nestedjax.analysis.compiling import batch_jit, quick_jit
 from nestedjax.analysis.result import FitResult
 from nestedjax.analysis.rows import rowwise_floats, rowwise_problem
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 
 _SHOWN = 5
 _CHUNK_FLOATS = 2**17  # Numbers in the problems of one chunk. Derivatives and the grid multiply them.
+_MOST_IN_CHUNK = 16
 _WORTH_OPTIMISING = 2e6  # Numbers in all the problems, past which slower compiling pays.
 
 
@@ -92,24 +94,54 @@ class Influence:
 
 def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Influence:
     """Delete each row or each level of `group`, in one step or by refitting."""
-    design = fit._design
-    if fit.method not in ("ml", "reml"):
-        raise InputError(
-            f"Deletion diagnostics rest on a likelihood, and this fit is by '{fit.method}'. Fit again with "
-            "method 'reml' or 'ml'."
-        )
+    design, reml, components = fit._design, _is_reml(fit), fit._solution.components
     codes, labels = _units(design, group)
-    reml, components = fit.method == "reml", fit._solution.components
-    problem, floats = replace(rowwise_problem(design), compact=True), rowwise_floats(design)
+    problem = replace(rowwise_problem(design), compact=True)
     with jax.enable_x64(True):
         spread, information, elasticity = _precision(fit._problem, components, design.to_user, reml, exact)
         whole = Whole(problem, fit._y, components, design.to_user, information, elasticity, reml)
-        if group is None and not exact and design.whitening.error_root is None:
+        if _has_row_formulas(design, group) and not exact:
             deleted = _step_rows(whole, max(_CHUNK_FLOATS // (problem.p + len(components)) ** 2, 1))
         else:
-            run = _delete_many if floats * len(labels) > _WORTH_OPTIMISING else _delete_few
-            deleted = run(whole, codes, len(labels), max(_CHUNK_FLOATS // floats, 1), exact)
+            run = _delete_many if rowwise_floats(design) * len(labels) > _WORTH_OPTIMISING else _delete_few
+            deleted = _each_unit(design, codes, lambda kept: run(whole, kept, exact))
         return _described(fit, *jax.device_get((spread, deleted)), labels, group)
+
+
+def cooks_distances(fit: FitResult, group: str | None) -> np.ndarray:
+    """Return the one-step Cook's distances, which need no derivative in the variances."""
+    _is_reml(fit)
+    design = fit._design
+    codes, _ = _units(design, group)
+    arguments = replace(rowwise_problem(design), compact=True), fit._y, fit._solution.components
+    with jax.enable_x64(True):
+        if _has_row_formulas(design, group):
+            coef, estimable, _ = jax.device_get(_coef_rows(*arguments))
+        else:
+            coef, estimable = _each_unit(design, codes, lambda kept: _coef_units(*arguments, kept))
+        return _cooks(fit, np.where(estimable, coef, np.nan))
+
+
+def _is_reml(fit: FitResult) -> bool:
+    if fit.method not in ("ml", "reml"):
+        raise InputError(
+            f"Deletion diagnostics rest on the ML or REML fit, and this one is by '{fit.method}'. Fit again "
+            "with method 'reml' or 'ml'."
+        )
+    return fit.method == "reml"
+
+
+def _has_row_formulas(design: Design, group: str | None) -> bool:
+    return group is None and design.whitening.error_root is None
+
+
+def _each_unit(design: Design, codes: np.ndarray, run: Callable[[np.ndarray], Any]) -> Any:
+    """Run a batched function on the rows that each deletion keeps. All groupings share one shape."""
+    size = int(np.clip(_CHUNK_FLOATS // rowwise_floats(design), 1, _MOST_IN_CHUNK))
+    count = int(codes.max()) + 1
+    return map_chunks(
+        lambda start: run(codes != np.arange(start, start + size)[:, None] % count), count, size
+    )
 
 
 def _units(design: Design, group: str | None) -> tuple[np.ndarray, list[Any]]:
@@ -138,14 +170,15 @@ def _precision(
     return *values, elasticity
 
 
-def _delete(whole: Whole, codes: Array, count: int, chunk: int, exact: bool) -> Deletion:
-    without = influence.refit_without if exact else influence.step_without
-    return influence.map_in_chunks(lambda unit: without(whole, codes != unit), jnp.arange(count), chunk)
+def _delete(whole: Whole, kept: Array, exact: bool) -> Deletion:
+    return jax.vmap(influence.refit_without if exact else influence.step_without, (None, 0))(whole, kept)
 
 
-_delete_few = quick_jit(_delete, static_argnums=(2, 3, 4))
-_delete_many = batch_jit(_delete, static_argnums=(2, 3, 4))
+_delete_few = quick_jit(_delete, static_argnums=2)
+_delete_many = batch_jit(_delete, static_argnums=2)
 _step_rows = quick_jit(influence.step_without_each_row, static_argnums=1)
+_coef_rows = quick_jit(influence.coef_without_each_row)
+_coef_units = quick_jit(jax.vmap(influence.coef_without, (None, None, None, 0)))
 
 
 def _described(
@@ -173,7 +206,7 @@ def _described(
         coef=_by_name(design.coef_names, coef),
         variances=_by_name(design.variance_names, variances),
         covariances=_by_name(design.covariance_names, covariances),
-        cooks=np.where(converged, _squared_lengths(fit, change) / max(len(fit.coef), 1), np.nan),
+        cooks=np.where(converged, _cooks(fit, coef), np.nan),
         dfbetas=_by_name(design.coef_names, dfbetas),
         dfthetas=_by_name(design.variance_names, dfthetas),
         covratio=np.where(converged & complete, covratio, np.nan),
@@ -188,10 +221,11 @@ def _described(
     )
 
 
-def _squared_lengths(fit: FitResult, change: np.ndarray) -> np.ndarray:
-    """Return ΔᵀC⁻¹Δ for each row, on the orthonormal X, where the covariance C is well conditioned."""
-    own = np.linalg.inv(fit._problem.basis) @ change.T
-    return np.sum(own * (np.asarray(_coef_information(fit._problem, fit._solution.components)) @ own), axis=0)
+def _cooks(fit: FitResult, coef: np.ndarray) -> np.ndarray:
+    """Measure changes on the orthonormal X, where the coefficients' information is well conditioned."""
+    change = np.linalg.inv(fit._problem.basis) @ (fit._solution.coef - coef).T
+    information = np.asarray(_coef_information(fit._problem, fit._solution.components))
+    return np.sum(change * (information @ change), axis=0) / max(len(change), 1)
 
 
 @quick_jit

@@ -88,9 +88,33 @@ def leverage(problem: Problem, ratios: Array) -> Array:
     return 1 - _precisions(problem, ratios)[1]
 
 
+def coef_without(problem: Problem, y: Array, components: Array, kept: Array) -> tuple[Array, Array]:
+    """Return the GLS coefficients of the rows that are kept, and which of them are estimable."""
+    sample, estimable = _sample_without(problem, y, kept, reml=False)
+    return _gls(sample, components), estimable
+
+
+def coef_without_each_row(problem: Problem, y: Array, components: Array) -> tuple[Array, Array, Array]:
+    """Return `coef_without` of every row, and the vector whose square each adds to (XᵀH⁻¹X)⁻¹.
+
+    That vector is ∂β̂/∂yᵢ over the root of Pᵢᵢ, on the orthonormal X. The errors must be independent.
+    """
+    response, ratios, alone = _reduce(problem, y), criteria.split(components)[0], _is_alone(problem)
+
+    def step_at(cells: Array) -> tuple[Array, Array]:
+        step = criteria.regress(problem.sample(response._replace(cells=cells)), ratios).step
+        return step, step
+
+    pulls, step = jax.jacrev(step_at, has_aux=True)(response.cells)
+    _, precisions, errors = _row_terms(problem, response, ratios)
+    coef = ((response.pilot + step)[None] - (pulls * (errors / precisions)[None]).T) @ problem.basis.T
+    estimable = jax.vmap(is_estimable, (None, 0))(problem.basis, (problem.x * alone[None]).T[:, :, None])
+    return coef, estimable, (pulls / jnp.sqrt(precisions)[None]).T
+
+
 def refit_without(whole: Whole, kept: Array) -> Deletion:
     """Maximise the likelihood of the rows that are kept, globally."""
-    sample, estimable = _sample_without(whole, kept)
+    sample, estimable = _sample_without(whole.problem, whole.y, kept, whole.reml)
     solution = maximum_likelihood(sample, whole.reml)
     spread, information = spread_at(sample, solution.components, whole.to_user, whole.reml)
     identified = _is_identified(information, whole.information)
@@ -99,13 +123,10 @@ def refit_without(whole: Whole, kept: Array) -> Deletion:
 
 def step_without(whole: Whole, kept: Array) -> Deletion:
     """Delete any rows in one step."""
-    sample, estimable = _sample_without(whole, kept)
-    fit = criteria.regress(sample, criteria.split(whole.components)[0])
+    sample, estimable = _sample_without(whole.problem, whole.y, kept, whole.reml)
     score = jax.jacfwd(criteria.marginal_loglik, argnums=1)(sample, whole.components, whole.reml)
     spread, information = spread_at(sample, whole.components, whole.to_user, whole.reml)
-    return _step(
-        whole, sample.problem.basis @ (sample.pilot + fit.step), score, information, spread, estimable
-    )
+    return _step(whole, _gls(sample, whole.components), score, information, spread, estimable)
 
 
 def step_without_each_row(whole: Whole, chunk: int) -> Deletion:
@@ -116,50 +137,30 @@ def step_without_each_row(whole: Whole, chunk: int) -> Deletion:
     """
     problem, at, reml = whole.problem, whole.components, whole.reml
     response = _reduce(problem, whole.y)
-    sample, (ratios, residual) = problem.sample(response), criteria.split(at)
-    alone = jnp.sum(problem.x**2, axis=0) > 1 - negligible(at.dtype)  # A coefficient fits the row exactly.
+    sample, alone = problem.sample(response), _is_alone(problem)
 
-    def changes(components: Array) -> tuple[Array, tuple[Array, Array]]:
-        own_ratios, own_residual = criteria.split(components)
-        plain, restricted = _precisions(problem, own_ratios)
-        restricted = jnp.where(alone, 1, restricted)
-        errors = jnp.where(alone, 0, criteria.weighted_residuals(problem, response, own_ratios)[0])
-        determinant = jnp.log((restricted if reml else plain) / own_residual)
-        loglik = errors**2 / (2 * restricted * own_residual)
-        determinant = jnp.where(alone & reml, 0, determinant)
-        return jnp.stack([determinant, loglik - determinant / 2]), (errors, restricted)
+    def changes(components: Array) -> tuple[Array, Array]:
+        ratios, residual = criteria.split(components)
+        plain, restricted, errors = _row_terms(problem, response, ratios)
+        determinant = jnp.where(alone & reml, 0, jnp.log((restricted if reml else plain) / residual))
+        return determinant, (errors**2 / (restricted * residual) - determinant) / 2
 
-    def slopes(components: Array) -> tuple[Array, tuple[Array, tuple[Array, Array]]]:
-        slope, values = jax.jacfwd(changes, has_aux=True)(components)
-        return slope[0], (slope[1], values)
-
-    def coef_of(cells: Array) -> tuple[Array, Array]:
-        step = criteria.regress(problem.sample(response._replace(cells=cells)), ratios).step
-        return step, step
-
-    bends, (scores, (errors, precisions)) = jax.jacfwd(slopes, has_aux=True)(at)
-    pulls, step = jax.jacrev(coef_of, has_aux=True)(response.cells)
+    bends, scores = jax.jacfwd(jax.jacfwd(changes), has_aux=True)(at)
     score = jax.jacfwd(criteria.marginal_loglik, argnums=1)(sample, at, reml)
     covariance = _orthonormal_covariance(sample, at)
 
     def one(row: tuple[Array, ...]) -> Deletion:
-        own_score, bend, error, precision, pull, null = row
+        own_score, bend, coef, estimable, pull = row
         information = whole.information - bend / 2
-        widened = covariance + residual * jnp.outer(pull, pull) / precision
-        return _step(
-            whole,
-            problem.basis @ (sample.pilot + step - pull * error / precision),
-            score + own_score,
-            information,
-            _spread(widened, problem.basis, information, whole.to_user),
-            is_estimable(problem.basis, null[:, None]),
+        spread = _spread(
+            covariance + at[-1] * jnp.outer(pull, pull), problem.basis, information, whole.to_user
         )
+        return _step(whole, coef, score + own_score, information, spread, estimable)
 
-    rows = (scores, bends, errors, precisions, pulls.T, (problem.x * alone[None]).T)
-    return map_in_chunks(one, rows, chunk)
+    return _map_in_chunks(one, (scores, bends, *coef_without_each_row(problem, whole.y, at)), chunk)
 
 
-def map_in_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> Any:
+def _map_in_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> Any:
     """Map over leading axes, `chunk` at a time. The last chunk is filled up, so one program serves all."""
     count = len(jax.tree.leaves(items)[0])
     chunks = -(-count // chunk)
@@ -174,9 +175,27 @@ def _reduce(problem: Problem, y: Array) -> Response:
     return replace(problem, compact=False).reduce(y)
 
 
-def _sample_without(whole: Whole, kept: Array) -> tuple[Sample, Array]:
-    problem, estimable = without_rows(whole.problem, kept, whole.reml)
-    return problem.sample(_reduce(problem, whole.y)), estimable
+def _sample_without(problem: Problem, y: Array, kept: Array, reml: bool) -> tuple[Sample, Array]:
+    rest, estimable = without_rows(problem, kept, reml)
+    return rest.sample(_reduce(rest, y)), estimable
+
+
+def _gls(sample: Sample, components: Array) -> Array:
+    return sample.problem.basis @ (
+        sample.pilot + criteria.regress(sample, criteria.split(components)[0]).step
+    )
+
+
+def _is_alone(problem: Problem) -> Array:
+    """Tell which rows have a coefficient to themselves, and so are fitted exactly."""
+    return jnp.sum(problem.x**2, axis=0) > 1 - negligible(problem.x.dtype)
+
+
+def _row_terms(problem: Problem, response: Response, ratios: Array) -> tuple[Array, Array, Array]:
+    """Return (H⁻¹)ᵢᵢ, σₑ²Pᵢᵢ and σₑ²(Py)ᵢ. For a row that is fitted exactly, 0/0 becomes 0/1."""
+    (plain, restricted), alone = _precisions(problem, ratios), _is_alone(problem)
+    errors = criteria.weighted_residuals(problem, response, ratios)[0]
+    return plain, jnp.where(alone, 1, restricted), jnp.where(alone, 0, errors)
 
 
 def _precisions(problem: Problem, ratios: Array) -> Array:

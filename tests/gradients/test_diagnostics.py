@@ -110,6 +110,7 @@ def test_one_step_is_a_bounded_scoring_step_on_the_other_rows(method, group):
         stepped, _ = optimize.nnls(root.T, root.T @ theta + np.linalg.solve(root, rest.score(theta, reml)))
         assert_allclose(table(found.variances)[unit], stepped, rtol=1e-6, atol=1e-8)
         assert_allclose(table(found.coef)[unit], rest.gls(theta), rtol=1e-9)
+    assert_allclose(fit.diagnostics().cooks(group), found.cooks, rtol=1e-9)
     if group is None and reml:
         exact = fit.diagnostics().influence(exact=True).to_frame()
         assert found.to_frame().corrwith(exact).min() > 0.98
