@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nestedjax.analysis.hypotheses import InferenceMethods
+from nestedjax.analysis.methods import METHODS
 from nestedjax.report.output import plain
 from nestedjax.report.summary import Summary
 
@@ -76,6 +77,7 @@ class SummaryMethods(InferenceMethods):
                 "shares": self._shares(),
                 "level": inference.level,
                 "inference": {"coef": inference.coef_method, "variances": inference.variance_method},
+                "likelihood": METHODS[self.method].likelihood or "reml",
                 "loglik": self.loglik,
                 "aic": self.aic,
                 "bic": self.bic,

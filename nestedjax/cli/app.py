@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from nestedjax import __version__
 from nestedjax.cli.cache import use_compilation_cache
@@ -38,12 +38,15 @@ nestedjax simulate data.csv "y ~ x + (1 | a)" --methods ml,reml
 
 `nestedjax COMMAND --help` explains a command.
 """
-_BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+_FAILED, _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:  # The process is ours.
+        arguments, sys.unraisablehook = sys.argv[1:], _exit_if_interrupted
+        atexit.register(gc.freeze)  # Collecting JAX's objects one by one would only delay the exit.
+    tokens = list(arguments)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A label may lie outside the terminal's encoding.
@@ -54,8 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _run(tokens)
         sys.stdout.flush()
     except CycloptsError as error:
-        command = f" {tokens[0]}" if tokens and tokens[0] in _COMMANDS else ""
-        tell(f"{error} See 'nestedjax{command} --help'.", kind="error")
+        tell(_explained(error, tokens), kind="error")
         return _BAD_INPUT
     except InputError as error:
         tell(str(error), kind="error")
@@ -66,6 +68,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # Python flushes once more as it exits, and would complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _CLOSED_PIPE
+    except (OSError, MemoryError) as error:  # A full disk, say: the system's doing, and not the input's.
+        tell(str(error) or "Out of memory.", kind="error")
+        return _FAILED
     return status
 
 
@@ -84,8 +89,24 @@ def _run(tokens: list[str]) -> int:
     command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
     if command.__module__.startswith("nestedjax."):
         use_compilation_cache()
-        atexit.register(gc.freeze)  # Collecting JAX's objects one by one would only delay the exit.
     return command(*bound.args, **bound.kwargs) or 0
+
+
+def _explained(error: CycloptsError, tokens: list[str]) -> str:
+    command = f" {tokens[0]}" if tokens and tokens[0] in _COMMANDS else ""
+    message = str(error)
+    if isinstance(error, UnusedCliTokensError):
+        message = f"Too many arguments: {' '.join(error.unused_tokens or ())}."
+        if any("~" in token for token in tokens):
+            message += ' Put the whole formula in quotes, as in "y ~ x + (1 | a)".'
+    return f"{message} See 'nestedjax{command} --help'."
+
+
+def _exit_if_interrupted(unraisable: Any) -> None:
+    """Heed a Ctrl-C that lands in a callback of JAX's, where Python would print it and go on."""
+    if isinstance(unraisable.exc_value, KeyboardInterrupt):
+        os._exit(_INTERRUPTED)
+    sys.__unraisablehook__(unraisable)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

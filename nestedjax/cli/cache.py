@@ -10,12 +10,13 @@ def use_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, if it can be written. JAX reads this on import."""
     if "jax" in sys.modules:
         return
-    try:
-        folder = Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or _user_cache() / "nestedjax" / "jax")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # RuntimeError: the user has no home.
-        return
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            folder = _user_cache() / "nestedjax" / "jax"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):  # RuntimeError: the user has no home.
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # A full disk or a damaged entry costs a compilation, and nothing that the user must act on.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -2,8 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal
 
 from nestedjax.report.output import to_json
@@ -25,16 +24,10 @@ def tell(message: str, *, kind: Literal["error", "warning"] | None = None) -> No
     print(label + "\n".join(map(visible, message.split("\n"))), file=sys.stderr)
 
 
-@contextmanager
-def progress(description: str) -> Iterator[Callable[[int, int], None]]:
-    """Show a bar if standard error is a terminal. Yields `update(done, total)`."""
+def waiting(description: str) -> AbstractContextManager[Any]:
+    """Show a spinner during slow work, if standard error is a terminal."""
     if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
+        return nullcontext()
     from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(description), total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    return Console(stderr=True, markup=False).status(description)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
+from nestedjax.cli.console import waiting
 from nestedjax.cli.options import DEFAULT_DATA, DataOptions, File, Formula, floats, pairs, words
 from nestedjax.errors import InputError
 from nestedjax.report import figures
@@ -37,23 +38,23 @@ class _Output:
         means: The marginal means of these columns, such as `variety` or `variety,place`.
         pairwise: The differences between those means, with Tukey's adjustment.
         predict: A file of new rows: predict each, with an interval for a new observation.
-        format: How to write it.
+        format: The form of what is printed.
         json: The same as `--format json`.
-        out: Write it to this file instead of printing it.
+        out: Write to this file instead of printing.
         report: Also write one self-contained HTML page, with tables and plots, to this file.
-        plot: `KIND=FILE`: also draw `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`
+        plot: Also draw `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`
             in a PNG, SVG or PDF file. Repeatable.
     """
 
     table: Annotated[_Name | None, _SHOWING] = None
-    means: Annotated[str | None, _SHOWING] = None
-    pairwise: Annotated[str | None, _SHOWING] = None
-    predict: Annotated[str | None, _SHOWING] = None
+    means: Annotated[str | None, _SHOWING, Parameter(metavar="COLUMNS")] = None
+    pairwise: Annotated[str | None, _SHOWING, Parameter(metavar="COLUMNS")] = None
+    predict: Annotated[str | None, _SHOWING, Parameter(metavar="FILE")] = None
     format: Annotated[Literal["text", "csv", "latex", "json"], _WRITING] = "text"
-    json: Annotated[bool, _WRITING] = False
-    out: Annotated[str | None, _WRITING] = None
-    report: Annotated[str | None, _WRITING] = None
-    plot: Annotated[list[str] | None, _WRITING] = None
+    json: Annotated[bool, _WRITING, Parameter(show_default=False)] = False
+    out: Annotated[str | None, _WRITING, Parameter(metavar="FILE")] = None
+    report: Annotated[str | None, _WRITING, Parameter(metavar="FILE")] = None
+    plot: Annotated[list[str] | None, _WRITING, Parameter(metavar="KIND=FILE")] = None
 
     def chosen(self) -> list[str]:
         """Return the flags that replace the summary."""
@@ -88,6 +89,7 @@ def fit(
     *,
     method: str = "reml",
     prior: str | None = None,
+    truncate: Annotated[bool, Parameter(show_default=False)] = False,
     level: float = 0.95,
     df: Literal["satterthwaite", "kenward-roger", "wald"] | None = None,
     output: _Output = _DEFAULT_OUTPUT,
@@ -108,15 +110,19 @@ def fit(
     Args:
         method: The estimator: `reml`, `ml`, `henderson3`, `minque` and others. A wrong name lists them all.
         prior: For `minque` and its kin, a prior ratio for each random term, such as `0.5,2`.
+        truncate: For the unbiased estimators, set a negative variance to zero.
         level: The coverage of the intervals.
         df: The degrees of freedom of tests and intervals. By default Satterthwaite's; for means and
             predictions, Kenward and Roger's.
     """
-    inputs = [_source(file), *data.files(), *filter(None, [output.predict])]
-    output.check(inputs)
+    output.check([file, *data.files(), *filter(None, [output.predict])])
     if not 0 < level < 1:
         raise InputError(f"--level must lie between 0 and 1, as 0.95 does. It is {level:g}.")
-    options = {} if prior is None else {"prior": _prior(prior)}
+    if "~" in file and "~" not in formula and not os.path.exists(os.path.expanduser(file)):
+        raise InputError('The file comes before the formula, as in: nestedjax fit data.csv "y ~ x + (1 | a)"')
+    options: dict[str, Any] = {"truncate": True} if truncate else {}
+    if prior is not None:
+        options["prior"] = _prior(prior)
     from nestedjax.analysis.methods import require_method
     from nestedjax.design.formula import parse_formula
 
@@ -130,18 +136,14 @@ def fit(
     shown = result if many else _shown(result, output, level, df)
     text = _written(shown, "json" if output.json else output.format)
     if output.report is not None:
-        result.report(output.report, level=level, df=df or "satterthwaite")
+        with waiting("Writing the report"):
+            result.report(output.report, level=level, df=df or "satterthwaite")
     for kind, path in pairs("--plot", output.plot).items():
         figures.save(result.plot(kind, level=level), path)
     if output.out is None:
         sys.stdout.write(text)
     else:
         write_file(output.out, text)
-
-
-def _source(file: str) -> str:
-    """Name the file behind standard input too, since `< data.csv` must protect it as well."""
-    return "/dev/stdin" if file == "-" and os.name == "posix" else file
 
 
 def _prior(text: str) -> float | list[float]:

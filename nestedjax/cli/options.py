@@ -21,7 +21,9 @@ File = Annotated[
 ]
 Formula = Annotated[str, Parameter(help='The model, as in lme4: `"y ~ x + (1 | a/b)"`.')]
 Json = Annotated[bool, Parameter(help="Print JSON instead of tables.", show_default=False)]
-Report = Annotated[str | None, Parameter(help="Also write one self-contained HTML page to this file.")]
+Report = Annotated[
+    str | None, Parameter(help="Also write one self-contained HTML page to this file.", metavar="FILE")
+]
 
 
 @Parameter(name="*")
@@ -32,8 +34,8 @@ class DataOptions:
     Attributes:
         weights: A column of precision weights: a row's error variance is the residual's over its weight.
         offset: A column that enters the mean with a coefficient of one.
-        covariance: `TERM=FILE`: the known covariance of a term's levels, as a labelled square matrix.
-        pedigree: `TERM=FILE`: a pedigree of a term's levels, with columns for individual, sire and dam.
+        covariance: The known covariance of a term's levels, as a labelled square matrix.
+        pedigree: A pedigree of a term's levels, with columns for individual, sire and dam.
         sheet: Name or number (from 1) of the workbook's sheet.
         encoding: Text encoding, such as utf-8, cp1250 or shift_jis.
         delimiter: The character between cells, or `tab` or `space`.
@@ -42,10 +44,10 @@ class DataOptions:
         missing: A cell that means a missing value, such as -999, in place of NA and the like. Repeatable.
     """
 
-    weights: Annotated[str | None, Parameter(group=_MODEL)] = None
-    offset: Annotated[str | None, Parameter(group=_MODEL)] = None
-    covariance: Annotated[list[str] | None, Parameter(group=_MODEL)] = None
-    pedigree: Annotated[list[str] | None, Parameter(group=_MODEL)] = None
+    weights: Annotated[str | None, Parameter(group=_MODEL, metavar="COLUMN")] = None
+    offset: Annotated[str | None, Parameter(group=_MODEL, metavar="COLUMN")] = None
+    covariance: Annotated[list[str] | None, Parameter(group=_MODEL, metavar="TERM=FILE")] = None
+    pedigree: Annotated[list[str] | None, Parameter(group=_MODEL, metavar="TERM=FILE")] = None
     sheet: Annotated[str | None, Parameter(group=_READING)] = None
     encoding: Annotated[str | None, Parameter(group=_READING)] = None
     delimiter: Annotated[str | None, Parameter(group=_READING)] = None

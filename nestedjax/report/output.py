@@ -32,7 +32,7 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[Any] = ()) -> Pa
 
     Args:
         path: The file to write.
-        inputs: What was read. Anything but the path of a file is ignored.
+        inputs: What was read. Anything but a path, or "-" for standard input, is ignored.
     """
     target = Path(os.path.realpath(os.path.expanduser(path)))
     if os.path.isdir(target):
@@ -43,8 +43,7 @@ def check_target(path: str | os.PathLike[str], inputs: Iterable[Any] = ()) -> Pa
         raise InputError(f"Cannot write '{path}': permission denied. Choose another file.")
     if os.path.exists(target) and not os.path.isfile(target):
         raise InputError(f"'{path}' is not an ordinary file. Give the name of a file to write.")
-    sources = [os.path.expanduser(source) for source in inputs if isinstance(source, str | os.PathLike)]
-    if os.path.exists(target) and any(os.path.exists(s) and target.samefile(s) for s in sources):
+    if any(_is_same_file(target, source) for source in inputs if isinstance(source, str | os.PathLike)):
         raise InputError(f"'{path}' is an input, and would be overwritten. Choose another name.")
     return target
 
@@ -70,3 +69,10 @@ def write_file(
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def _is_same_file(target: Path, source: str | os.PathLike[str]) -> bool:
+    try:
+        return os.path.samestat(target.stat(), os.stat(0 if source == "-" else os.path.expanduser(source)))
+    except OSError:
+        return False

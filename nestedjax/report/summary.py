@@ -71,16 +71,16 @@ def facts(result: Result) -> Iterator[str]:
     """Give the size of the data, and the likelihood."""
     dropped = f" ({result['n_dropped']:,} dropped for a missing value)" if result["n_dropped"] else ""
     groups = "; ".join(f"{name}, {count}" for name, count in result["groups"].items())
-    yield f"Number of obs: {result['n_obs']}{dropped}" + (f", groups: {groups}" if groups else "")
+    yield f"Number of obs: {result['n_obs']}{dropped}, groups: {groups}"
     if result["known_covariances"]:
         yield f"Known covariance: {', '.join(result['known_covariances'])}"
     if result["weighted"]:
         yield "Weighted: the residual variance is that of a row with weight 1"
     loglik = result["loglik"]
     if loglik is not None and result["aic"] is None:
-        yield f"Log-likelihood at the estimates: {loglik:.2f}"
+        yield f"REML log-likelihood at the estimates: {loglik:.2f}"
     elif loglik is not None:
-        criterion = "REML criterion" if result["method"] == "reml" else "Deviance"
+        criterion = "REML criterion" if result["likelihood"] == "reml" else "Deviance"
         yield (
             f"{criterion}: {-2 * loglik:.1f}, logLik: {loglik:.2f}, "
             f"AIC: {result['aic']:.1f}, BIC: {result['bic']:.1f}"
@@ -123,7 +123,8 @@ def variance_table(result: Result) -> Table:
             }
         )
     method = result["inference"]["variances"]
-    return Table.from_records(records, f"Random effects ({_METHODS.get(method, method)} intervals):")
+    basis = ", from the REML fit" if method == "mls" and result["method"] != "reml" else ""
+    return Table.from_records(records, f"Random effects ({_METHODS.get(method, method)} intervals{basis}):")
 
 
 def icc_table(result: Result) -> Table:
