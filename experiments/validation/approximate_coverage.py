@@ -31,6 +31,7 @@ NESTED = [
     ("a", "variance", "mls"),
     ("a:b", "variance", "mls"),
     ("a", "icc", "mls"),
+    ("a:b", "icc", "mls"),
 ]
 
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -294,10 +293,6 @@ class InferenceMethods(Inferring):
         best = self._maximum(reml)
         bread = best._curvature("likelihood").expected
         return robust_spread(self._design, self._y, best._solution, bread, reml, options.get("cluster"))
-
-    @cached_property
-    def _default_inference(self) -> DefaultInference:
-        return self._inference(0.95, "satterthwaite")
 
     def _inference(self, level: float, method: str) -> DefaultInference:
         """Return the tests and intervals of a summary. `method` is that of the coefficients."""

@@ -102,17 +102,18 @@ class ModifiedInterval:
         if quantity.of == "variance":
             return xp.maximum(bound(quantity.own, -1), 0), bound(quantity.own, 1)
 
-        def end(side: int) -> Any:
+        def odds(rest: Any, side: int) -> Any:
             # Lu, Graybill and Burdick (1989): the odds at which the bound for (a − odds·b)·θ is zero.
-            start = bound(quantity.own, 1) / (quantity.rest @ components)
-            odds = backend.find_root(
-                lambda odds: bound((quantity.own - odds * quantity.rest) / (1 + odds), side),
-                start,
-                increasing=False,
+            start = bound(quantity.own, 1) / (rest @ components)
+            return backend.find_root(
+                lambda odds: bound((quantity.own - odds * rest) / (1 + odds), side), start, increasing=False
             )
-            return quantity.from_odds(odds)
 
-        return end(-1), end(1)
+        low, high = odds(quantity.rest, -1), odds(quantity.rest, 1)
+        if quantity.of == "icc" and len(df) > 2:
+            # The bound lets other variances be negative. Since they are not, the ratio caps the odds.
+            high = xp.minimum(high, odds(self.to_variances[0], 1))
+        return quantity.from_odds(low), quantity.from_odds(high)
 
 
 def _lower_margin(backend: Backend, df: Any, tail: Any) -> Callable[[Any], Any]:

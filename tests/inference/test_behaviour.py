@@ -34,7 +34,7 @@ def fit():
 @pytest.mark.parametrize("method", ["reml", "ml", "henderson3", "ols"])
 def test_default_intervals_are_exact_when_balanced(method):
     with jax.enable_x64(False):
-        summary = nj.fit(FORMULA, DATA, method)._default_inference
+        summary = nj.fit(FORMULA, DATA, method)._inference(0.95, "satterthwaite")
     tails = np.array([0.975, 0.025])
     ratios = (BETWEEN / WITHIN / stats.f.ppf(tails, GROUPS - 1, WITHIN_DF) - 1) / SIZE
     assert [summary.icc["a"][end] for end in ("low", "high")] == pytest.approx(ratios / (1 + ratios))
