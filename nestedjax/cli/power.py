@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli.console import show
+from nestedjax.cli.console import show, tell
 from nestedjax.cli.options import DEFAULT_DATA, DataOptions, Json, floats, pairs
 from nestedjax.design.formula import parse_formula
 from nestedjax.errors import InputError
@@ -61,7 +61,7 @@ def power(
         size: The rows in a group, or in a subgroup if there are any.
         subgroups: The subgroups in a group.
         subgroup_ratio: Their variance over the residual variance. Giving it makes three stages.
-        at: Whose variance is tested, or who gets the treatments: `groups` (the default), `subgroups` or `rows`.
+        at: Whose variance is tested, or who is treated: `groups` (the default), `subgroups` or `rows`.
         power: The power to reach: 0.8 by default.
         group_cost: What a group costs besides its rows, in rows.
         subgroup_cost: What a subgroup costs.
@@ -146,7 +146,6 @@ def _judged(
         if flag in options:
             options[keyword] = _named_numbers(f"--{flag}", options.pop(flag))
     from nestedjax.analysis.power.designs import power as design_power
-    from nestedjax.fitting import Fit
     from nestedjax.model import Model
 
     model = Model(formula, file, **data.keywords())
@@ -154,15 +153,32 @@ def _judged(
     of = "ratio" if name in model.variance_names and set(values) != {"effect"} else "effect"
     if name is None or set(values) - {of}:
         raise InputError("Give --test a random term with --ratio, or a coefficient with --effect.")
-    # The power for a lone random term depends on no other variance.
-    fitted = (
-        "variances" not in options
-        and model.y is not None
-        and (of == "effect" or len(model.variance_names) > 2)
-    )
-    subject = Fit(model._design, model.y, "reml", {}) if fitted else model
-    kind = "coef" if values and of == "effect" else "variance" if values else None
-    return design_power(subject, name, values.get(of), of=kind, alpha=alpha, **options)
+    if "variances" not in options and model.y is not None and _needs_variances(model, name, of, options):
+        options["variances"] = _fitted(model)
+    kind = None if not values else "coef" if of == "effect" else "variance"
+    return design_power(model, name, values.get(of), of=kind, alpha=alpha, **options)
+
+
+def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) -> bool:
+    """Tell whether the power depends on other variances: that of an innermost term does not."""
+    from nestedjax.analysis.exact.geometry import geometry_of
+
+    geometry = geometry_of(model._design)
+    if of == "effect":
+        return name in model.coef_names
+    outer = name in geometry.names and geometry.sides(geometry.names.index(name))[1]
+    return bool(outer) and "given" not in options
+
+
+def _fitted(model: Any) -> Any:
+    from nestedjax.fitting import Fit
+
+    fit = Fit(model._design, model.y, "reml", {})
+    if not fit.converged:
+        raise InputError("The fit of the file did not converge. Give the true variances with --variance.")
+    estimates = ", ".join(f"{name} = {value:.4g}" for name, value in fit.variances.items())
+    tell(f"Taking the file's REML estimates as the true variances: {estimates}.")
+    return fit.params
 
 
 def _named_numbers(flag: str, items: list[str]) -> dict[str, float]:

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import nestedjax as nj
 from nestedjax.design import projections
 
+pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
+
 
 def projector_off(*blocks):
     columns = np.hstack(blocks)

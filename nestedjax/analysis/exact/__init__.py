@@ -142,6 +142,6 @@ def _require_scale(name: str, of: str, method: str) -> None:
         raise InputError("The Bonferroni interval is for a ratio. Add of='ratio', or choose method 'mls'.")
     if method != "williams" and of == "variance":
         raise InputError(
-            f"The variance of {quoted(name)} has no exact interval, though its ratio to the residual variance "
-            "may. Add of='ratio' or of='icc'; or choose method 'williams', which is conservative, or 'mls'."
+            f"The variance of {quoted(name)} has no exact interval, unlike its ratio to the residual's. "
+            "Add of='ratio' or of='icc'; or choose method 'williams', which is conservative, or 'mls'."
         )

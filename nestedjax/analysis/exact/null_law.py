@@ -4,7 +4,7 @@ import numpy as np
 
 from nestedjax.inference.exact.invariant import REACH, Spectrum
 
-_POINTS = 129
+_POINTS = 257
 _PIECE_FLOATS = 2**19
 
 

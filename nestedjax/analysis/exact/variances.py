@@ -1,5 +1,7 @@
 """Tests and intervals for a variance, or the reason why a design has none."""
 
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,7 +38,7 @@ def exact_test(stage: Stage, null: float, pad: Padding, form: str = "gls") -> An
 
 
 def error_stratum(stage: Stage) -> Stratum | None:
-    """Find a stratum that holds a column and its error term, and is spherical if the column has no variance."""
+    """Find a stratum that holds a column and its error term, and is spherical if its variance is zero."""
     for slot in () if stage.known else stage.inner:
         stratum = Stratum(stage.geometry, stage.fixed, slot)
         assert stratum.upper is not None
@@ -89,8 +91,8 @@ def require_df(stage: Stage, what: str) -> None:
     if stage.df[1] == 0:
         others = "'rlrt' or 'locally-best'" if what == "test" else "'profile'"
         raise InputError(
-            f"With {quoted(stage.name)} taken as fixed no degrees of freedom are left for the error, so there "
-            f"is no F statistic. Choose method {others}."
+            f"With {quoted(stage.name)} taken as fixed no degrees of freedom are left for the error, so "
+            f"there is no F statistic. Choose method {others}."
         )
 
 
@@ -112,14 +114,14 @@ def gains(values: np.ndarray, null: float, alternative: Any) -> np.ndarray:
         return values / (1 + null * values)
     if (
         isinstance(alternative, bool)
-        or not isinstance(alternative, int | float)
-        or not null < alternative < np.inf
+        or not isinstance(alternative, Real)
+        or not null < float(alternative) < np.inf
     ):
         raise InputError(
             f"alternative must be a ratio above the null's {null:g}, against which the test is to be most "
             f"powerful. It is {quoted(alternative)}."
         )
-    return (alternative - null) * values / (1 + alternative * values)
+    return (float(alternative) - null) * values / (1 + float(alternative) * values)
 
 
 def invariant_test(stage: Stage, null: float, pad: Padding, alternative: Any = None) -> Any:
@@ -152,9 +154,10 @@ def likelihood_test(
 
 
 def anova_lines(stage: Stage) -> tuple[list[Span], np.ndarray]:
-    """Return the subspaces before the column, after it and after each inner one; and the expected mean squares.
+    """Return the subspaces of an analysis of variance, and its expected mean squares.
 
-    The rows of the latter are those columns' lines and the error's, and its columns are their variances.
+    The subspaces are those before the column, after it, and after each inner one. The expectations have a
+    row for each of those lines and the error's, and a column for each of their variances.
     """
     geometry, order = stage.geometry, (stage.slot, *stage.inner)
     spans = [geometry.span((*stage.fixed, *order[:k])) for k in range(len(order) + 1)]
@@ -194,8 +197,8 @@ def correlation_interval(stage: Stage, ratio: ratios.RatioInterval) -> Any:
     """Turn an interval for the ratio into one for the term's share of all variance."""
     if stage.fixed:
         raise InputError(
-            f"The intraclass correlation of {quoted(stage.name)} depends on the other ratios too, so it has no "
-            "exact interval unless given= holds them. Ask for of='ratio', or choose method 'mls' or 'profile'."
+            f"The intraclass correlation of {quoted(stage.name)} depends on the other ratios too, so it has "
+            "no exact interval unless given= holds them. Ask for of='ratio', or choose method 'mls'."
         )
     rest: Any = np.asarray(1.0 + sum(stage.known.values()))
     return ratios.CorrelationInterval(ratio, rest)
@@ -233,11 +236,11 @@ def error_square(geometry: Geometry, pad: Padding) -> MeanSquare:
     """Return the residual mean square with every term fixed."""
     if geometry.error_df == 0:
         raise InputError(
-            "With the random terms taken as fixed no degrees of freedom are left for the error, so its mean "
-            "square does not exist. Choose method 'profile' for an interval, or 'likelihood-ratio' for a test."
+            "With the random terms taken as fixed no degrees of freedom are left for the error, so it has no "
+            "mean square. Choose method 'profile' for an interval, or 'likelihood-ratio' for a test."
         )
     return geometry.mean_square(geometry.span(geometry.everything), None, pad)
 
 
 def _mean_squares(geometry: Geometry, spans: list[Any], pad: Padding) -> tuple[MeanSquare, ...]:
-    return tuple(geometry.mean_square(*pair, pad) for pair in zip(spans, spans[1:], strict=False))
+    return tuple(geometry.mean_square(*pair, pad) for pair in pairwise(spans))

@@ -71,7 +71,7 @@ class PowerCurve:
 
 
 def tabulate(function: PowerFunction, values: Any, null: float, scale: float, of: str) -> tuple[list, list]:
-    """Return checked values and their powers. Without values, go in round steps from the null to high power."""
+    """Return checked values and their powers. By default, go in round steps from the null to high power."""
     if values is None:
         widths = np.outer(10.0 ** (math.floor(math.log10(scale)) + np.arange(-3, 6)), [1, 2, 4, 5]).ravel()
         enough = np.append(function(null + widths[:-1]) >= _HIGH_POWER, True)

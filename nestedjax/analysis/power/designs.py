@@ -1,6 +1,7 @@
 """The power of any design, and its chance of a negative estimate (Verdooren 1988, ch. 4, 6 and 7)."""
 
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import jax
@@ -83,7 +84,7 @@ def power(
         )
     with jax.enable_x64(True):
         if isinstance(target, Contrasts):
-            null, truth = float(checked_null(null, 1)[0]), _components(model, variances, name)
+            null, truth = float(checked_null(null, 1)[0]), _components(model, variances)
             scale, df, is_exact = _standard_error(design, target, truth, method, options)
             points = tabulate(lambda at: t_power((at - null) / scale, df, alpha), values, null, scale, kind)
         else:
@@ -106,8 +107,8 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
         below: Count the estimates below this value, and not those below zero.
     """
     design = design_of(model)
-    geometry, truth = geometry_of(design), _variances(model, variances, "an estimate")
-    if not isinstance(below, int | float) or not np.isfinite(below):
+    geometry, truth = geometry_of(design), _variances(model, variances)
+    if not isinstance(below, Real) or not np.isfinite(float(below)):
         raise InputError(f"below must be a finite number. It is {quoted(below)}.")
     order = tuple(row[i] for term in _entry_order(design.terms) for i, row in enumerate(term.slots))
     found = {}
@@ -120,23 +121,23 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
         root = np.linalg.cholesky(np.eye(len(covariance)) + covariance)
         values, counts = pooled(np.linalg.eigvalsh(root.T * np.repeat(weights[:-1], df[:-1]) @ root), df[-1])
         with jax.enable_x64(True):
-            found[slot] = _upper_tail(-below / truth[-1], -np.append(values[:-1], weights[-1]), counts)
+            found[slot] = _upper_tail(-float(below) / truth[-1], -np.append(values[:-1], weights[-1]), counts)
     return {name: found[slot] for slot, name in enumerate(geometry.names)}
 
 
-def _components(model: Any, variances: Any, subject: Any) -> np.ndarray:
+def _components(model: Any, variances: Any) -> np.ndarray:
     if variances is not None:
         return known_components(model._design, variances)
     if hasattr(model, "_solution"):
-        return known_components(model._design, model.params)
+        return model._solution.working
     raise InputError(
-        f"The answer for {quoted(subject)} depends on the true variances. Give them, one for each of "
+        "The answer depends on the true variances. Give them, one for each of "
         f"{listing(model._design.variance_names)}."
     )
 
 
-def _variances(model: Any, variances: Any, subject: Any) -> np.ndarray:
-    return model._design.split(_components(model, variances, subject))[0]
+def _variances(model: Any, variances: Any) -> np.ndarray:
+    return model._design.split(_components(model, variances))[0]
 
 
 def _upper_tail(x: float, weights: np.ndarray, counts: np.ndarray) -> float:
@@ -164,7 +165,7 @@ def _ratio_power(
     wald = method in ("exact", "between")
     if wald and form == "gls" and null == 0 and (stratum := tests.error_stratum(stage)):
         # The stratum is a model with two variances of its own.
-        truth, loadings = _variances(model, variances, stage.name), stratum.loadings(without=stage.slot)
+        truth, loadings = _variances(model, variances), stratum.loadings(without=stage.slot)
         reduced, full, whole = stratum.regression(), stratum.regression(stage.slot), stratum.upper
         assert loadings is not None and whole is not None
         values = projections.eigenvalues(stage.geometry.compressed, stage.slot, reduced)
@@ -172,7 +173,7 @@ def _ratio_power(
         return _spectral_power(pooled(values, whole.rank - full.rank), None, null, alpha)
     truth = stage.ratios()
     if stage.known and variances is not None:
-        given = _variances(model, variances, stage.name)
+        given = _variances(model, variances)
         truth[list(stage.known)] = given[list(stage.known)] / given[-1]
     if form != "gls" or not np.allclose(truth, stage.ratios(), rtol=1e-12, atol=0):
         if not wald:

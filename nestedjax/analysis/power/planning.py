@@ -60,7 +60,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class _Test:
-    """The test at one stage of a balanced design. Counts have a row for each stage and a column for each design.
+    """The test at one stage of a balanced design. Counts have a row a stage, and a column a design.
 
     Attributes:
         ratios: The variance of each stage over the residual's, which comes last.

@@ -82,7 +82,7 @@ class BonferroniInterval:
                 known = self.outer.known.at[self.inner.pivot.slot].set(scale * jnp.expm1(z))
                 return sign * self.outer.limit(statistic, known, end)
 
-            return sign * highest(outward, low, high, points=9, rounds=3)
+            return sign * highest(outward, low, high, points=9, rounds=5)
 
         first, last = jax.vmap(furthest)(self.outer.ends, jnp.array([-1.0, 1.0]))
         return first, last
@@ -96,8 +96,9 @@ class CorrelationInterval:
     rest: Array
 
     def __call__(self, problem: Problem, response: Response, solution: Any = None) -> tuple[Array, Array]:
-        low, high = self.ratio(problem, response)
-        return low / (low + self.rest), high / (high + self.rest)
+        ratios = jnp.stack(self.ratio(problem, response))
+        low, high = ratios / jnp.maximum(ratios + self.rest, 0)
+        return low, high
 
 
 @pytree
