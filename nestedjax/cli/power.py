@@ -126,7 +126,7 @@ def _planned(values: dict[str, list[float]], alpha: float, options: dict[str, An
         )
     from nestedjax.analysis.power.planning import plan
 
-    return plan(alpha=alpha, **{key: given[0] for key, given in values.items()}, **options)
+    return plan(alpha=alpha, **options | {key: given[0] for key, given in values.items()})
 
 
 def _judged(

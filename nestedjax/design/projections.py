@@ -4,7 +4,7 @@ Vectors are rows of length M = m + r: the cell coordinates, then the within coor
 *columns* are numbered as their variances are. Those of a correlated term are the orthonormalised ones.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from nestedjax.design.basis import ALIASING, Compressed, orthonormal_in_cells
-from nestedjax.design.choose import Padding
 from nestedjax.design.memory import require_memory
+from nestedjax.design.padding import Padding
 from nestedjax.design.partitions import Partition
 from nestedjax.likelihood.projection import Projection
 from nestedjax.structures.effects import Effect
@@ -147,11 +147,6 @@ def eigenvalues(design: Compressed, column: int, given: Span) -> np.ndarray:
     require_memory(4.0 * len(moved) ** 2, "The eigenvalues of the levels")
     root = np.vstack(roots)
     return np.sort(np.r_[np.linalg.eigvalsh(np.diag(sizes[moved]) - root @ root.T), sizes[unmoved]])[::-1]
-
-
-def sequential(design: Compressed, order: Sequence[int]) -> list[Canonical]:
-    """Return what each column adds to X and to the columns before it: the lines of an ANOVA table."""
-    return [canonical(design, column, span(design, order[:k])) for k, column in enumerate(order)]
 
 
 def padded(design: Compressed, vectors: np.ndarray, pad: Padding) -> Any:

@@ -5,6 +5,7 @@ from functools import cache
 import jax
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
@@ -13,7 +14,6 @@ import nestedjax as nj
 from nestedjax.analysis import procedures
 from nestedjax.analysis.exact import null_law
 from nestedjax.analysis.exact.geometry import geometry_of
-from nestedjax.analysis.exact.lack_of_fit import lack_of_fit
 from nestedjax.analysis.exact.stage import Stage
 from nestedjax.inference.exact.invariant import Spectrum
 
@@ -143,6 +143,35 @@ def test_the_locally_best_and_the_likelihood_ratio_statistics():
     assert_allclose(ratio, 2 * (-best.fun - profile(0)), rtol=1e-7)
 
 
+def test_one_record_an_animal_has_no_f_test_but_an_exact_score_test():
+    rng = np.random.default_rng(0)
+    root, names = rng.normal(size=(12, 12)), [f"a{k}" for k in range(12)]
+    related = root @ root.T / 12
+    covariances = {"a": pd.DataFrame(related, index=names, columns=names)}
+    design = nj.Model("y ~ (1 | a)", {"a": names}, covariances=covariances)._design
+    with pytest.raises(nj.InputError, match="'rlrt' or 'locally-best'"):
+        procedures.bind_test(design, "a", method="exact")
+    ys = rng.normal(size=(100_000, 12))
+    centred = ys - ys.mean(axis=1, keepdims=True)
+    scores = np.sum(centred @ related * centred, axis=1) / np.sum(centred**2, axis=1)
+    test = run(procedures.bind_test(design, "a", method="locally-best"), design.problem(), ys[0])
+    assert_allclose(test.statistic, scores[0], rtol=1e-9)
+    assert abs(test.p - np.mean(scores > scores[0])) < 4 * 0.5 / np.sqrt(len(ys))
+
+
+def test_the_p_value_of_the_likelihood_ratio_in_a_balanced_design_is_that_of_f():
+    design = nj.Model("y ~ (1 | a)", nj.layout(a=5, rows=4))._design
+    test, seen = procedures.bind_test(design, "a", method="rlrt"), set()
+    for y in np.random.default_rng(0).normal(size=(10, 20)):
+        f, found = stats.f_oneway(*y.reshape(5, 4)), run(test, design.problem(), y)
+        if f.statistic <= 1:
+            assert (found.statistic, found.p) == (0, 1)
+        else:
+            assert abs(found.p - f.pvalue) < 4 * np.sqrt(f.pvalue / 100_000)
+        seen.add(f.statistic <= 1)
+    assert seen == {True, False}
+
+
 @pytest.mark.parametrize(("df1", "df2"), [(4, 15), (2000, 6000)])
 def test_the_null_law_of_a_balanced_design_is_a_function_of_f(df1, df2):
     draws = null_law.draw_statistics(Spectrum(np.array([4.0, 0]), np.array([df1, df2], float)), 2000, seed=1)
@@ -261,16 +290,16 @@ def test_lack_of_fit():
     means = data["y"].reshape(4, 3, 2).mean(axis=(0, 2))
     curvature, interaction = 8 * (means @ [1, -2, 1]) ** 2 / 6, 2 * squares["variety:dose"]
     assert full.variances["block:variety"] > 0
-    test = lack_of_fit(fit, full)
+    test = nj.lack_of_fit(fit, full)
     expected = (curvature / squares["plot"] + interaction / squares["error"]) / 3
     assert_allclose(
         [test.statistic, *test.df, test.p], [expected, 3, 9, stats.f.sf(expected, 3, 9)], rtol=1e-9
     )
-    test = lack_of_fit(fit, full, given={"block": 1, "block:variety": 0.5})
+    test = nj.lack_of_fit(fit, full, given={"block": 1, "block:variety": 0.5})
     error = (3 * squares["block"] / 8 + 6 * squares["plot"] / 2 + 9 * squares["error"]) / 18
     assert_allclose([test.statistic, *test.df], [(curvature / 2 + interaction) / 3 / error, 3, 18], rtol=1e-9)
     with pytest.raises(nj.InputError, match="smaller model first"):
-        lack_of_fit(full, fit)
+        nj.lack_of_fit(full, fit)
 
 
 def test_the_residual_test_is_the_dual_of_its_interval_and_the_icc_follows_the_ratio():

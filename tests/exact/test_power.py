@@ -11,8 +11,6 @@ from scipy import linalg, stats
 
 import nestedjax as nj
 from nestedjax.analysis.power.curve import t_power
-from nestedjax.analysis.power.designs import negative_probability, power
-from nestedjax.analysis.power.planning import plan
 from nestedjax.cli.app import main
 from nestedjax.examples import example_path
 
@@ -30,10 +28,12 @@ def draw(dense, truth):
 
 
 def test_a_plan_has_the_textbook_power():
-    assert_allclose(plan(ratio=0.5, groups=10, size=4).power, stats.f.sf(stats.f.isf(0.05, 9, 30) / 3, 9, 30))
+    assert_allclose(
+        nj.plan(ratio=0.5, groups=10, size=4).power, stats.f.sf(stats.f.isf(0.05, 9, 30) / 3, 9, 30)
+    )
     shift = 0.5 / np.sqrt(4 * (0.1 + 1 / 8) / 20)
     expected = stats.ncf.sf(stats.f.isf(0.01, 1, 18), 1, 18, shift**2)
-    assert_allclose(plan(ratio=0.1, groups=20, size=8, effect=0.5, alpha=0.01).power, expected)
+    assert_allclose(nj.plan(ratio=0.1, groups=20, size=8, effect=0.5, alpha=0.01).power, expected)
 
 
 @pytest.mark.parametrize(("at", "name"), [("groups", "a"), ("subgroups", "a:b"), ("rows", None)])
@@ -43,25 +43,25 @@ def test_a_plan_agrees_with_the_model_of_its_layout(at, name):
     design = {"groups": 6, "subgroups": 4, "size": 2, "ratio": 0.6, "subgroup_ratio": 0.3, "at": at}
     truth = [2.4, 1.2, 4.0]
     for method in ("exact", "satterthwaite"):
-        curve = power(nj.Model("y ~ arm + (1 | a/b)", data), "arm", 1.6, variances=truth, method=method)
-        assert_allclose(curve.power, plan(effect=0.8, **design).power, rtol=1e-8)
+        curve = nj.power(nj.Model("y ~ arm + (1 | a/b)", data), "arm", 1.6, variances=truth, method=method)
+        assert_allclose(curve.power, nj.plan(effect=0.8, **design).power, rtol=1e-8)
         assert curve.exact == (method == "exact")
     if name:
-        curve = power(nj.Model("y ~ (1 | a/b)", data), name, 0.6 if name == "a" else 0.3, variances=truth)
-        assert_allclose(curve.power, plan(**design).power, rtol=1e-8)
+        curve = nj.power(nj.Model("y ~ (1 | a/b)", data), name, 0.6 if name == "a" else 0.3, variances=truth)
+        assert_allclose(curve.power, nj.plan(**design).power, rtol=1e-8)
 
 
 @pytest.mark.parametrize("aim", [{"ratio": 0.4}, {"ratio": 0.2, "effect": 0.9, "group_cost": 6}])
 def test_the_search_finds_the_cheapest_design(aim):
-    found = plan(**aim)
+    found = nj.plan(**aim)
     groups = range(4, 31, 2) if "effect" in aim else range(2, 21)
     designs = [
-        plan(groups=count, size=size, **aim) for count, size in itertools.product(groups, range(2, 17))
+        nj.plan(groups=count, size=size, **aim) for count, size in itertools.product(groups, range(2, 17))
     ]
     best = min((own for own in designs if own.power >= 0.8), key=lambda own: (own.cost, -own.power))
     assert (found.groups, found.size) == (best.groups, best.size)
-    assert plan(size=best.size, **aim).groups == best.groups
-    assert plan(groups=best.groups, **aim).size == best.size
+    assert nj.plan(size=best.size, **aim).groups == best.groups
+    assert nj.plan(groups=best.groups, **aim).size == best.size
 
 
 def test_the_power_of_a_t_test_is_continuous_where_its_formula_changes():
@@ -77,17 +77,17 @@ def test_power_with_a_wrongly_given_ratio_and_at_known_ratios():
     within = contrasts @ np.linalg.solve(contrasts.T @ dense.v([0, 0.2, 1]) @ contrasts, contrasts.T)
     total, error = (np.sum(ys @ form * ys, axis=1) for form in (dense.projection([0.1, 0.2, 1]), within))
     df = len(dense.x) - 3 - contrasts.shape[1], contrasts.shape[1]
-    (ours,) = power(model, "a", 0.8, null=0.1, given=0.2, variances=[0, 3, 2]).power
+    (ours,) = nj.power(model, "a", 0.8, null=0.1, given=0.2, variances=[0, 3, 2]).power
     assert_frequency((total - error) / df[0] / (error / df[1]) > stats.f.isf(0.05, *df), ours)
     shift, df = 1 / dense.coef_covariance([1, 3, 2])[2, 2], len(dense.x) - 3
-    curve = power(model, "w", 1, method="exact", given={"a": 0.5, "a:b": 1.5}, variances=[1, 3, 2])
+    curve = nj.power(model, "w", 1, method="exact", given={"a": 0.5, "a:b": 1.5}, variances=[1, 3, 2])
     assert_allclose(curve.power, stats.ncf.sf(stats.f.isf(0.05, 1, df), 1, df, shift))
 
 
 def test_each_optimal_test_wins_where_theory_says():
     model, ratios = nj.Model("y ~ (1 | a)", nj.layout(a=5, rows=[2, 2, 3, 4, 30])), [0, 0.005, 0.5, 50]
     tests = [{"method": "locally-best"}, {"method": "spjotvoll", "alternative": 0.5}, {"method": "exact"}]
-    powers = np.array([power(model, "a", ratios, **test).power for test in tests])
+    powers = np.array([nj.power(model, "a", ratios, **test).power for test in tests])
     assert_allclose(powers[:, 0], 0.05, rtol=1e-8)
     assert powers[:, 1:].argmax(axis=0).tolist() == [0, 1, 2]
 
@@ -99,7 +99,7 @@ def test_negative_estimates_are_as_frequent_as_said(kind):
     bases = [linalg.null_space(np.hstack(blocks[:k]).T, rcond=1e-10) for k in (1, 2, 3)]
     expected = [[np.trace(basis.T @ pattern @ basis) for pattern in dense.patterns] for basis in bases]
     estimates = np.linalg.solve(expected, [np.sum((ys @ basis) ** 2, axis=1) for basis in bases])
-    ours = negative_probability(nj.Model(dense.formula, dense.data), truth)
+    ours = nj.negative_probability(nj.Model(dense.formula, dense.data), truth)
     for own, probability in zip(estimates, ours.values(), strict=False):
         assert_frequency(own < 0, probability)
 

@@ -29,11 +29,12 @@ def test_sequential_subspaces(kind):
         cells = compressed.cells.total(compression.cell_basis * y).ravel()
     coordinates = np.r_[cells, compression.within_basis @ y]
     blocks, columns = [whiten @ dense.x], projections.random_columns(compressed)
-    for k, line in enumerate(projections.sequential(compressed, range(count))):
+    for k in range(count):
         pattern = whiten @ dense.patterns[k] @ whiten.T
         before, after = projector_off(*blocks), projector_off(*blocks, pattern)
         blocks.append(pattern)
         given, whole = projections.span(compressed, range(k)), projections.span(compressed, range(k + 1))
+        line = projections.canonical(compressed, k, given)
         assert design.n - whole.rank == round(np.trace(after))
         assert len(line.values) == whole.rank - given.rank
         left = whole.residual(coordinates[None])

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.analysis.power.designs import negative_probability, power
 
 MODELS = {
     "bulls": ("y ~ (1 | bull)", None, "bull"),
@@ -52,7 +51,7 @@ def test_ulgen(reference):
 
 def observed_power(fit, name, ratios, variances=None, **test):
     """The papers take the observed statistic as the critical value: the level is the p-value."""
-    return power(fit, name, ratios, variances=variances, alpha=fit.test(name, **test).p, **test).power
+    return nj.power(fit, name, ratios, variances=variances, alpha=fit.test(name, **test).p, **test).power
 
 
 def f_test(fit, outer, inner, given):
@@ -171,5 +170,5 @@ def test_verdoorens_tables_of_negative_estimates(reference):
                 given["m_gamma"],
                 given["m_delta"],
             )
-        ours = negative_probability(model, [2 * ratio, 2], below=-2 * below)["a"]
+        ours = nj.negative_probability(model, [2 * ratio, 2], below=-2 * below)["a"]
         assert_allclose(ours, entry["value"], rtol=1e-7, err_msg=entry["id"])

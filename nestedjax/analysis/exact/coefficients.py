@@ -9,7 +9,7 @@ from nestedjax.analysis.exact.geometry import Geometry, Stratum
 from nestedjax.analysis.exact.stage import known_ratios
 from nestedjax.design import projections
 from nestedjax.design.basis import ALIASING
-from nestedjax.design.choose import Padding
+from nestedjax.design.padding import Padding
 from nestedjax.design.projections import Span
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError

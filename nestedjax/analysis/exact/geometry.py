@@ -9,9 +9,9 @@ import numpy as np
 
 from nestedjax.analysis.estimation.arguments import per_design
 from nestedjax.design import projections
-from nestedjax.design.choose import Padding
 from nestedjax.design.design import Design
 from nestedjax.design.memory import require_memory
+from nestedjax.design.padding import Padding
 from nestedjax.design.projections import Span
 from nestedjax.inference.exact.sums import MeanSquare
 

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from nestedjax.analysis.exact.geometry import Columns, Geometry
 from nestedjax.design import projections
 from nestedjax.design.basis import ALIASING
-from nestedjax.design.choose import Padding
+from nestedjax.design.padding import Padding
 from nestedjax.design.projections import Span
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError

@@ -12,7 +12,7 @@ from nestedjax.analysis.exact import null_law
 from nestedjax.analysis.exact.geometry import Geometry, Stratum
 from nestedjax.analysis.exact.stage import FORMS, Stage
 from nestedjax.analysis.targets import checked_whole
-from nestedjax.design.choose import Padding
+from nestedjax.design.padding import Padding
 from nestedjax.design.projections import Span
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError

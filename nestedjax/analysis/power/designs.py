@@ -26,8 +26,8 @@ from nestedjax.analysis.power.curve import (
 )
 from nestedjax.analysis.targets import Contrasts, checked_null
 from nestedjax.design import projections
-from nestedjax.design.choose import Padding
 from nestedjax.design.design import Design
+from nestedjax.design.padding import Padding
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
 from nestedjax.inference.contrasts import t_statistics
@@ -221,7 +221,7 @@ def _quadratic_power(stage: Stage, form: str, truth: np.ndarray, null: float, al
     def tail(log_value: float, ratios: np.ndarray) -> float:
         return float(_quadratic_tail(pivot, np.exp(log_value), assumed, ratios))
 
-    guess = np.log(f_critical(*np.asarray(pivot.df), alpha))
+    guess = np.log(f_critical(pivot.df[0], pivot.df[1], alpha))
     critical = _solve(lambda log_value: tail(log_value, assumed), alpha, guess - 15, guess + 15)
     return np.vectorize(lambda ratio: tail(critical, np.where(own, ratio, truth)), otypes=[float])
 

@@ -195,7 +195,7 @@ def _amount(what: str, value: Any, least: float = 0.0) -> float:
         isinstance(value, bool)
         or not isinstance(value, Real)
         or not least <= float(value)
-        or not abs(value) < 1e100
+        or not abs(float(value)) < 1e100
     ):
         kind = "a number, zero or more" if least == 0 else "a finite number"
         raise InputError(f"{what} must be {kind}. It is {quoted(value)}.")
