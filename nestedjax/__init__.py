@@ -16,7 +16,10 @@ if TYPE_CHECKING:
     from nestedjax.analysis.estimation.moments import asymptotic_covariance, cramer_rao_bound, exact_moments
     from nestedjax.analysis.estimation.paths import iteration_path
     from nestedjax.analysis.estimation.transformation import fuller_battese
+    from nestedjax.analysis.exact.lack_of_fit import lack_of_fit
     from nestedjax.analysis.parameters import Estimate, Params
+    from nestedjax.analysis.power.designs import negative_probability, power
+    from nestedjax.analysis.power.planning import plan
     from nestedjax.design.layout import layout
     from nestedjax.design.options import ReadOptions
     from nestedjax.design.relationship import pedigree, restricted_interaction
@@ -40,8 +43,12 @@ _HOMES = {
     "exact_moments": "analysis.estimation.moments",
     "iteration_path": "analysis.estimation.paths",
     "fuller_battese": "analysis.estimation.transformation",
+    "lack_of_fit": "analysis.exact.lack_of_fit",
     "Estimate": "analysis.parameters",
     "Params": "analysis.parameters",
+    "power": "analysis.power.designs",
+    "negative_probability": "analysis.power.designs",
+    "plan": "analysis.power.planning",
     "layout": "design.layout",
     "ReadOptions": "design.options",
     "pedigree": "design.relationship",
@@ -78,10 +85,14 @@ __all__ = [
     "fuller_battese",
     "intra_block",
     "iteration_path",
+    "lack_of_fit",
     "layout",
     "monte_carlo",
+    "negative_probability",
     "optimal_design",
     "pedigree",
+    "plan",
+    "power",
     "restricted_interaction",
 ]
 

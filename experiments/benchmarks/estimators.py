@@ -1,37 +1,65 @@
 """The time of each non-iterative method for one data set of a batch, over that of REML, on one core.
 
-Run `python -m experiments.benchmarks.estimators [WORKLOAD ...]`. It exits with 1 if a method is the slower.
+All methods share one pass over the rows, which is most of the time of a small fit. So each is timed twice:
+whole, through `estimate_many`, and alone, on responses that have had that pass, as in a study.
+
+Run `python -m experiments.benchmarks.estimators [WORKLOAD ...]`. It exits with 1 if a method alone is slower.
 """
 
 import sys
-from functools import partial
+from collections.abc import Callable
+from typing import Any
 
 from experiments.benchmarks.common import FORMULAS, best_time, pin_to_one_core, workload
 
-REPLICATES = {"W1": 131_072, "W2": 16_384, "W3": 16_384}
+REPLICATES = {"W1": 65_536, "W2": 8192, "W3": 8192}
+PASSES = 7
+
+
+def ratio(own: Callable[[], Any], peer: Callable[[], Any]) -> tuple[float, float]:
+    """Time two jobs by turns, and return the best seconds of the first, and those over the second's."""
+    turns = [(best_time(own, 1)[0], best_time(peer, 1)[0]) for _ in range(PASSES)]
+    mine, theirs = map(min, zip(*turns, strict=True))
+    return mine, mine / theirs
 
 
 def compare(name: str) -> list[str]:
     """Print a line for each method that applies to a workload, and return those that are slower than REML."""
+    import jax
+
     import nestedjax as nj
-    from nestedjax.analysis.methods import METHODS
+    from nestedjax.analysis.batch import chunk_size
+    from nestedjax.analysis.methods import METHODS, bind
 
     data, ys = workload(name, REPLICATES[name])
     model, slower = nj.Model(FORMULAS[name], data), []
-    reml = partial(model.estimate_many, ys, "reml")
-    reml()
+    design = model._design
+    problem, size = jax.device_put(design.problem()), chunk_size(design, len(ys))
+    reduce = jax.jit(jax.vmap(problem.reduce))
+    chunks = [reduce(ys[start : start + size]) for start in range(0, len(ys), size)]
+    solve = jax.jit(jax.vmap(lambda own, given, response: own(given, response), in_axes=(None, None, 0)))
+
+    def jobs(method: str) -> list[Callable[[], Any]]:
+        options: dict[str, Any] = {"prior": 0.5} if method == "gls" else {}
+        estimator = jax.device_put(bind(design, method, **options))
+        return [
+            lambda: model.estimate_many(ys, method, **options),
+            lambda: [jax.block_until_ready(solve(estimator, problem, chunk)) for chunk in chunks],
+        ]
+
+    reml, each = jobs("reml"), 1e6 / len(ys)
     for method, about in METHODS.items():
         if method != "ml_cubic" and (about.likelihood or "max_iterations" in about.options):
             continue
-        run = partial(model.estimate_many, ys, method, prior=0.5 if method == "gls" else None)
         try:
-            run()
+            whole, alone = map(ratio, jobs(method), reml)
         except nj.InputError:
             continue
-        (own, _), (peer, _) = best_time(run), best_time(reml)
-        each = 1e6 / len(ys)
-        print(f"{name}  {method:<19}{own * each:7.2f} µs  reml {peer * each:6.2f} µs  ratio {own / peer:.2f}")
-        if own > peer:
+        print(
+            f"{name}  {method:<19}whole {whole[0] * each:6.2f} µs, {whole[1]:.2f} of REML's;"
+            f"  alone {alone[0] * each:6.2f} µs, {alone[1]:.2f} of REML's"
+        )
+        if alone[1] > 1:
             slower.append(f"{method} on {name}")
     return slower
 

@@ -43,7 +43,8 @@ def load(case: str) -> tuple[str, Any]:
     return formula, pd.DataFrame({"y": y, **columns}, copy=False)
 
 
-def _megabytes(field: str) -> float:
+def megabytes(field: str) -> float:
+    """Return a figure of this process's memory, as Linux reports it."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith(field))
     return int(line.split()[1]) / 1024
 
@@ -52,12 +53,12 @@ def ours(case: str) -> dict[str, float]:
     """Time a first fit and later ones. Memory is the peak beyond the data, JAX and its compiler included."""
     formula, frame = load(case)
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak of making the data.
-    before = _megabytes("VmRSS")
+    before = megabytes("VmRSS")
     import nestedjax as nj
 
     fit, start = nj.fit, time.perf_counter()
     assert fit(formula, frame).converged
-    first, peak = time.perf_counter() - start, _megabytes("VmHWM")
+    first, peak = time.perf_counter() - start, megabytes("VmHWM")
     seconds, loglik = best_time(lambda: fit(formula, frame).loglik, 3)
     return {
         "first": first,

@@ -3,7 +3,7 @@
 Run `python -m experiments.validation.derivatives [DESIGN:PATH ...]`. It exits 1 if any error passes 1e-6.
 Each design is moved along a random direction in y, then along directions in y, X and the weights, and
 where it has slopes in Z too. Each of those takes another path through the code.
-An error is that of an estimate's gradient, or Hessian, over its largest entry.
+An estimate's error is taken over its largest derivative of that order or lower, since a Hessian can be zero.
 """
 
 import sys
@@ -20,6 +20,7 @@ from tests import oracle
 
 TOLERANCE = 1e-6
 STEP = 1e-3
+TINY = np.finfo(float).tiny  # Where all differences are zero, the derivatives must be exactly zero too.
 # Between them, these reach every structure on every path. Any other design of the oracle may be named.
 CASES = [
     "two_fold:y",
@@ -52,7 +53,7 @@ def expansion(model: nj.Model, dense: oracle.Dense, path: str) -> Callable[..., 
         if path != "y":
             changes = {"x": model.x + t[1] * dx, "weights": dense.data.get("precision", 1) * (1 + t[2] * dw)}
         if "z" in path:
-            changes["z"] = {name: dense.data["x"] + t[1] * dz for name in names}
+            changes["z"] = dict.fromkeys(names, dense.data["x"] + t[1] * dz)
         found = model.estimate(y + t[0] * dy, **changes)
         values = jnp.concatenate([found.variances, found.covariances, found.coef, found.loglik[None]])
         return values, values
@@ -102,15 +103,17 @@ def errors(at: Callable[..., Any], dense: oracle.Dense, axes: int) -> Iterator[t
             )
             for i in (0, 2)
         )
-        yield face, max(relative(forward, first), relative(reverse, first)), relative(hessian, second)
+        slope = largest(first)
+        yield (
+            face,
+            np.max(np.maximum(largest(forward - first), largest(reverse - first)) / (slope + TINY)),
+            np.max(largest(hessian - second) / (np.maximum(slope, largest(second)) + TINY)),
+        )
 
 
-def relative(ours: np.ndarray, differences: np.ndarray) -> float:
-    """Return the largest relative error over the estimates. Where the differences are zero, ours must be."""
-    gap, size = (
-        np.abs(part).reshape(len(ours), -1).max(axis=1) for part in (ours - differences, differences)
-    )
-    return float(np.max(gap / np.maximum(size, np.finfo(float).tiny)))
+def largest(derivatives: np.ndarray) -> np.ndarray:
+    """Return the largest entry for each estimate."""
+    return np.abs(derivatives).reshape(len(derivatives), -1).max(axis=1)
 
 
 def main() -> int:

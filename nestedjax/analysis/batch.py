@@ -13,6 +13,7 @@ from jax import Array
 
 from nestedjax.analysis.compiling import batch_jit
 from nestedjax.design.design import Design
+from nestedjax.design.padding import ALIGNMENT, aligned_zeros
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
 
@@ -21,8 +22,6 @@ _CPU_FLOATS = 2**18
 _ACCELERATOR_FLOATS = 2**26
 # Raw responses go through their one pass in smaller pieces still.
 _PIECE_FLOATS = 2**15
-# XLA on a CPU reads a NumPy array in place only if it starts at a multiple of this many bytes.
-_ALIGNMENT = 64
 
 
 def usable_cores() -> int:
@@ -70,7 +69,7 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
             size,
         )
     flat = np.ascontiguousarray(ys, problem.x.dtype).ravel()
-    slack, piece = _ALIGNMENT // flat.itemsize, min(size, _power_of_two_below(max(_PIECE_FLOATS / n, 8)))
+    slack, piece = ALIGNMENT // flat.itemsize, min(size, _power_of_two_below(max(_PIECE_FLOATS / n, 8)))
     length = size * n + slack
 
     def run(start: int) -> Solution:
@@ -80,16 +79,11 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
             return _solve_window(problem, estimator, flat[begin : begin + length], skip, size, piece)
         # At the two ends, copy. Repeating the last rows fills a chunk with data sets that converge alike.
         rows = flat[start * n : (start + size) * n]
-        window, skip = _aligned(length, flat.dtype), 0
+        window, skip = aligned_zeros((length,), flat.dtype), 0
         window[: size * n] = rows if rows.size == size * n else np.resize(rows, size * n)
         return _solve_window(problem, estimator, window, skip, size, piece)
 
     return map_chunks(run, count, size)
-
-
-def _aligned(length: int, dtype: np.dtype) -> np.ndarray:
-    spare = np.empty(length + _ALIGNMENT // dtype.itemsize, dtype)
-    return spare[-spare.ctypes.data % _ALIGNMENT // dtype.itemsize :][:length]
 
 
 @partial(batch_jit, static_argnames=("size", "piece"))

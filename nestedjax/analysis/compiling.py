@@ -37,9 +37,12 @@ def is_traced(arguments: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def quick_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """Like `jax.jit`, but quick to compile."""
-    return _jit(function, _LEAN | _UNOPTIMISED, _LEAN, jit_options)
+def quick_jit(
+    function: Callable[..., Any], optimise_large: bool = True, **jit_options: Any
+) -> Callable[..., Any]:
+    """Like `jax.jit`, but quick to compile. Machine code is optimised for large arguments at most."""
+    plain = _LEAN | _UNOPTIMISED
+    return _jit(function, plain, _LEAN if optimise_large else plain, jit_options)
 
 
 def batch_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:

@@ -21,7 +21,6 @@ from nestedjax.likelihood.problem import Problem, Response, Solution
 _NO_RESIDUAL = 1e7
 
 
-@quick_jit
 def _solve(
     problem: Problem, estimator: Estimator, y: Array
 ) -> tuple[Response, Solution, Array, list[Array], Array]:
@@ -38,6 +37,10 @@ def _solve(
         predicted_effects(problem, response, ratios),
         exact,
     )
+
+
+# On a nested design of any size, optimised code saves less time than it takes to compile.
+_solve_nested, _solve_general = quick_jit(_solve, optimise_large=False), quick_jit(_solve)
 
 
 class FitResult:
@@ -64,7 +67,8 @@ class FitResult:
         self._problem = design.problem(compact=True)
         with jax.enable_x64(True):
             self._estimator = bind(design, method, compact=True, **options)
-            solved = jax.device_get(_solve(self._problem, self._estimator, design.pad(y)))
+            solve = _solve_nested if design.compressed.is_nested else _solve_general
+            solved = jax.device_get(solve(self._problem, self._estimator, design.pad(y)))
         self._response, self._solution, self.coef_covariance, self._effects, exact = solved
         require_variation(design, y, bool(exact))
         self.formula, self.method = design.frame.formula, method

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from nestedjax.design.basis import CellTerm, Compressed
 from nestedjax.design.memory import require_memory
+from nestedjax.design.padding import Padding
 from nestedjax.design.partitions import Partition, orthogonal_lattice
 from nestedjax.structures.base import Structure
 from nestedjax.structures.crossed import Crossed, Pairs
@@ -15,43 +16,6 @@ from nestedjax.structures.effects import Effect
 from nestedjax.structures.nested import Level, Nested, PooledNested
 from nestedjax.structures.slopes import NestedSlopes, PooledSlopes, SlopeLevel
 from nestedjax.structures.strata import Strata, Sweep
-
-
-@dataclass(frozen=True)
-class Padding:
-    """Rounds lengths up to a few sizes, so that designs of like size share one compiled program.
-
-    Its methods give the host arrays that a pytree holds in the place of JAX's.
-    """
-
-    enabled: bool
-
-    def size(self, length: int) -> int:
-        """Return a power of four for a short axis; add at most an eighth to a long one."""
-        if not self.enabled:
-            return length
-        if length <= 4096:
-            return next(size for size in (64, 256, 1024, 4096) if size >= length)
-        step = 1 << (length.bit_length() - 4)
-        return -(-length // step) * step
-
-    def __call__(self, array: Any, axes: tuple[int, ...] = (-1,)) -> Any:
-        """Pad axes with zeros."""
-        array = np.asarray(array)
-        shape = list(array.shape)
-        for axis in axes:
-            shape[axis] = self.size(shape[axis])
-        dtype = np.int32 if array.dtype.kind in "iu" else np.float64
-        if tuple(shape) == array.shape:
-            return np.ascontiguousarray(array, dtype)
-        padded = np.zeros(shape, dtype)
-        padded[tuple(slice(length) for length in array.shape)] = array
-        return padded
-
-    def flat(self, array: np.ndarray) -> Any:
-        """Pad the cells of (..., d, cells), and join the two axes."""
-        padded = self(array)
-        return padded.reshape(*padded.shape[:-2], padded.shape[-2] * padded.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -205,17 +169,20 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
         Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count),
         (classes.count, parents.count),
     )
+    # The table of sizes and parents is most of a large design's work, so it gets little padding.
+    few = pad if parents.count <= 256 else Padding(pad.enabled, small=(8, 16, 24, 32))
+    x_sums = few(pad(table.total(deviation).reshape(len(means), *shape).swapaxes(0, 1)), (0,))
     pooled = PooledNested(
         inverse_root=pad(inverse_root),
         parents=pad(parents.codes),
         classes=pad(classes.codes),
         share=pad(share),
         x=pad(deviation),
-        sizes=pad(sizes),
-        counts=pad(table.total(np.ones(root.size)).reshape(shape), (0, 1)),
+        sizes=few(sizes),
+        counts=few(pad(table.total(np.ones(root.size)).reshape(shape)), (0,)),
         x_centre=pad(centre),
-        x_sums=pad(table.total(deviation).reshape(len(means), *shape).swapaxes(0, 1), (0, 2)),
-        xx=pad(_class_scatter(deviation, classes)),
+        x_sums=x_sums.reshape(len(x_sums), x_sums[0].size),
+        xx=few(_class_scatter(deviation, classes)),
         levels=(levels[0], Level(None, levels[1].groups, levels[1].slot), *levels[2:]),
     )
     return Choice(pooled, table.count * (len(means) + 1) + 2 * parents.count * _entries(design))

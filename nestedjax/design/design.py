@@ -7,8 +7,9 @@ import numpy as np
 
 from nestedjax.design.basis import Compressed, Whitening, compress
 from nestedjax.design.checks import require_groups, require_identifiable
-from nestedjax.design.choose import Padding, choose_structure, effect_of
+from nestedjax.design.choose import choose_structure, effect_of
 from nestedjax.design.frame import Frame
+from nestedjax.design.padding import Padding
 from nestedjax.design.planning import plan
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError

@@ -1,7 +1,5 @@
 """Sums of squares, equated to their expectations (Henderson 1953; Fuller and Battese 1973)."""
 
-from itertools import pairwise
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,21 +11,22 @@ from nestedjax.structures.base import pytree
 
 @pytree
 class SumsOfSquares(Quadratic):
-    """A linear function of the residual sums of squares of the strata between growing subspaces.
+    """A linear function of what growing sets of random terms leave, and of what X explains of that.
 
     Attributes:
-        projections: Off each subspace. The last stratum is what the last one leaves.
-        fixed: For each stratum, (k, m + r) orthonormal rows that span the part of X in it.
-        weights: The inverse of the matrix of expected sums of squares.
+        projections: Off each set, the empty one first; None for a set that spans the cells.
+        weights: (components, sets) those of the sums of squares that the sets leave.
+        axes: (k, m + r) the directions of X in the strata.
+        axis_weights: (components, k) those of the squared coordinates on the axes.
     """
 
-    projections: tuple[Projection, ...]
-    fixed: tuple[Array, ...]
+    projections: tuple[Projection | None, ...]
     weights: Array
+    axes: Array
+    axis_weights: Array
 
     def forms(self, problem: Problem, response: Response) -> Array:
-        left = [projection.residual(response) for projection in self.projections]
-        parts = [*(before - after for before, after in pairwise(left)), left[-1]]
-        residuals = [part - (basis @ part) @ basis for part, basis in zip(parts, self.fixed, strict=True)]
-        sums = [residual @ residual for residual in residuals]
-        return apply(self.weights, jnp.stack([*sums[:-1], sums[-1] + response.error]))
+        within, m = response.within @ response.within + response.error, response.cells.shape[0]
+        left = [within if projection is None else projection.rss(response) for projection in self.projections]
+        on_axes = self.axes[:, :m] @ response.cells + self.axes[:, m:] @ response.within
+        return apply(self.weights, jnp.stack(left)) + self.axis_weights @ on_axes**2

@@ -132,7 +132,9 @@ class Problem:
             response.within @ response.within + response.error,
         )
         size = response.pilot @ response.pilot + response.cells @ response.cells + within.yy
-        return Sample(self, self.structure.reduce(response.cells), within, response.pilot, size)
+        return Sample(
+            self, self.structure.reduce(response.cells), within, response.cells, response.pilot, size
+        )
 
     def blank(self) -> "Sample":
         """Return the sample of a response of zeros, for what depends on the design alone."""
@@ -147,6 +149,7 @@ class Sample:
     problem: Problem
     statistics: Any
     within: Gram
+    cells: Array
     pilot: Array
     size: Array  # About yᵀy: the yardstick of rounding error.
 

@@ -26,7 +26,10 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
 
     def by_average_information(ratios: Array) -> Expansion:
         # Gilmour, Thompson and Cullis (1995): second derivatives of r² stand in for those of log det.
-        rss, slope, bend = expand(lambda at: regress(sample, at).rss, ratios)
+        # Holding the coefficients fixed changes them little, and leaves one column to differentiate.
+        fit = regress(sample, ratios)
+        rss, residuals = fit.rss, problem.structure.reduce(sample.cells - fit.step @ problem.x)
+        _, slope, bend = expand(lambda at: problem.structure.evaluate(residuals, at)[1].yy, ratios)
         curvature = problem.df(reml) * (bend / (2 * rss) - jnp.outer(slope / rss, slope / rss))
         return Expansion(*jax.value_and_grad(lambda at: deviance(list(at)))(ratios), curvature)
 

@@ -5,6 +5,8 @@ The equations are solved as (I + G S) u = G t, which needs neither an inverse no
 hold at zero variances, and are smooth there.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,24 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from nestedjax.structures.base import Gram, Ratios, pool, pytree, spread
 from nestedjax.structures.effects import Effect, block, random_covariance
+
+
+@jax.custom_jvp
+def _log_det(matrix: Array, factors: tuple[Array, Array]) -> Array:
+    """Return log |det| of a matrix from its LU factors. `slogdet` and its derivative would each factor again."""
+    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]))))
+
+
+@_log_det.defjvp
+def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    matrix, factors = primals
+    inverse = jax.lax.custom_linear_solve(
+        lambda columns: matrix @ columns,
+        jnp.eye(len(matrix), dtype=matrix.dtype),
+        lambda _, columns: lu_solve(factors, columns),
+        lambda _, columns: lu_solve(factors, columns, trans=1),
+    )
+    return _log_det(matrix, factors), jnp.vdot(inverse.T, tangents[0])
 
 
 @pytree
@@ -81,7 +101,7 @@ class Crossed:
         gram = Gram(
             (xx + xx.T) / 2, self.x @ y_solved + x_solved @ y_error, y_solved @ (statistics + y_error)
         )
-        return first_log_det + jnp.linalg.slogdet(system)[1], gram
+        return first_log_det + _log_det(system, factors), gram
 
     def _eliminate(self, ratios: Ratios) -> tuple[Array, Array]:
         """Return log det H₁, and the blocks M of H₁⁻¹ = I − Z₁ M Z₁ᵀ."""

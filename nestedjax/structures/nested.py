@@ -111,7 +111,7 @@ class PooledNested:
         sizes: (classes,) the distinct sizes.
         counts: (classes, parents) the number of children.
         x_centre: (p, parents).
-        x_sums: (classes, p, parents) the summed deviations.
+        x_sums: (classes, p · parents) the summed deviations.
         xx: (p, p, classes) their scatter.
         levels: The terms, innermost first.
     """
@@ -148,7 +148,7 @@ class PooledNested:
         weight = self.sizes / (1 + excess)
         total = weight @ self.counts
         inverse = reciprocal(total)
-        x_shift = jnp.tensordot(weight, self.x_sums, axes=1) * inverse[None]
+        x_shift = (weight @ self.x_sums).reshape(self.x_centre.shape) * inverse[None]
         y_shift = (weight @ statistics.sums) * inverse
         log_det, gram = ascend(
             self.levels[1:], total, self.x_centre + x_shift, statistics.centre + y_shift, ratios

@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_array_equal
 from scipy import stats
 
-from nestedjax.structures.sampling import _threefry, sample_chi2
+from nestedjax.structures.sampling import sample_chi2, threefry
 
 
 @pytest.mark.parametrize("double", [True, False])
@@ -26,4 +26,4 @@ def test_draws_are_independent_chi2(double):
 def test_generator_is_jaxs_threefry():
     words, left, right = np.random.default_rng(0).integers(2**32, size=(3, 2), dtype=np.uint32)
     expected = threefry_2x32(jnp.asarray(words), jnp.concatenate([left, right]))
-    assert_array_equal(np.concatenate(jax.jit(_threefry)(words, left, right)), expected)
+    assert_array_equal(np.concatenate(jax.jit(threefry)(words, left, right)), expected)

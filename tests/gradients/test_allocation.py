@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.analysis.allocation import design_information, optimal_design
 from nestedjax.cli.app import main
 
 COSTS = {"a": 3, "b": 1.5, "rows": 1}
@@ -56,7 +55,7 @@ def test_a_balanced_optimum_is_the_best_of_all(target, of, theta):
     designs, stage = balanced_designs(59, 1 if of == "coef" else 2), (*NAMES, "Intercept").index(target) % 3
     designs += [{"a": a, "b": 1, "rows": 1} for a in (9, 10)] if of == "coef" else []
     losses = [loss(dense_of(**sizes), theta, stage, of) for sizes in designs]
-    best = optimal_design(COSTS, 59, dict(zip(NAMES, theta, strict=True)), target, of=of)
+    best = nj.optimal_design(COSTS, 59, dict(zip(NAMES, theta, strict=True)), target, of=of)
     assert best.sizes == designs[np.argmin(losses)]
     assert_allclose(best.se**2, min(losses), rtol=1e-10)
 
@@ -71,7 +70,7 @@ def test_a_maximin_design_within_limits_is_the_best_of_all():
     )
     efficiency = (losses.min(axis=0) / losses).min(axis=1)
     guesses = {"a": 1, "b": (0.01, 5), "residual": 1}
-    best = optimal_design(COSTS, 70, guesses, "b", of="ratio", limits={"rows": (1, 6)})
+    best = nj.optimal_design(COSTS, 70, guesses, "b", of="ratio", limits={"rows": (1, 6)})
     assert best.sizes == designs[np.argmax(efficiency)]
     assert_allclose(best.efficiency, efficiency.max(), rtol=1e-10)
 
@@ -82,7 +81,7 @@ def test_an_unbalanced_one_way_optimum_is_the_best_of_all_partitions(ratio):
         rows for n in range(3, 17) for rows in partitions(n, n) if 1 < len(rows) < n <= 17 - len(rows) / 2
     ]
     losses = [loss(dense_of(a=len(rows), rows=rows), (ratio, 1), 0, "variance") for rows in designs]
-    best = optimal_design({"a": 0.5, "rows": 1}, 17, {"a": ratio, "residual": 1}, "a", balanced=False)
+    best = nj.optimal_design({"a": 0.5, "rows": 1}, 17, {"a": ratio, "residual": 1}, "a", balanced=False)
     assert_allclose(
         [best.se**2, loss(dense_of(**best.sizes), (ratio, 1), 0, "variance")], min(losses), rtol=1e-10
     )
@@ -91,15 +90,15 @@ def test_an_unbalanced_one_way_optimum_is_the_best_of_all_partitions(ratio):
 @pytest.mark.parametrize("theta", [(0.1, 0.3, 2.0), (4.0, 0.5, 1.0), (1.0, 1.0, 1.0)])
 def test_an_unbalanced_two_stage_design_is_as_described_and_no_worse(theta):
     guesses = dict(zip(NAMES, theta, strict=True))
-    best = optimal_design(COSTS, 61, guesses, "a", balanced=False)
+    best = nj.optimal_design(COSTS, 61, guesses, "a", balanced=False)
     columns = nj.layout(**best.sizes)
     assert best.cost == 3 * len(set(columns["a"])) + 1.5 * len(set(columns["b"])) + len(columns["a"]) <= 61
     assert_allclose(best.se**2, loss(dense_of(**best.sizes), theta, 0, "variance"), rtol=1e-10)
-    assert best.se <= optimal_design(COSTS, 61, guesses, "a").se
+    assert best.se <= nj.optimal_design(COSTS, 61, guesses, "a").se
 
 
 def test_the_coefficient_of_a_covariate_between_subgroups():
-    best = optimal_design(COSTS, 59, {"a": 1, "b": 0.2, "residual": 2}, "b", of="coef", limits={"b": 2})
+    best = nj.optimal_design(COSTS, 59, {"a": 1, "b": 0.2, "residual": 2}, "b", of="coef", limits={"b": 2})
     dense = dense_of(**best.sizes)
     arms = np.tile(np.repeat([-1.0, 1.0], best.sizes["rows"]), best.sizes["a"])
     dense.x = np.column_stack([dense.x, arms])
@@ -110,14 +109,14 @@ def test_the_information_is_the_dense_one_and_differentiable_in_sizes():
     theta, rows = np.array([0.5, 0.0, 2.0]), np.array([[3.0, 1, 0], [2, 2, 5]])
     uneven, even = dense_of(a=2, b=[2, 3], rows=[3, 1, 2, 2, 5]), dense_of(a=3, b=2, rows=4)
     assert_allclose(
-        design_information(theta, rows=rows), uneven.expected_information(theta, True), rtol=1e-11
+        nj.design_information(theta, rows=rows), uneven.expected_information(theta, True), rtol=1e-11
     )
-    ours = design_information(theta, sizes=[3, 2, 4], method="ml")
+    ours = nj.design_information(theta, sizes=[3, 2, 4], method="ml")
     assert_allclose(ours, even.expected_information(theta, False), rtol=1e-11)
     direction, step = np.array([1.0, -2, 0.5]), 1e-5
 
     def along(t):
-        return design_information(theta, sizes=np.array([3, 2, 4]) + t * direction)
+        return nj.design_information(theta, sizes=np.array([3, 2, 4]) + t * direction)
 
     assert_allclose(jax.jit(jax.jacfwd(along))(0.0), (along(step) - along(-step)) / (2 * step), rtol=1e-6)
 
@@ -138,7 +137,8 @@ def test_the_command_prints_the_allocation(capsys):
     status, printed = run(capsys)
     assert status == 0
     assert (
-        json.loads(printed.out) == optimal_design(COSTS, 59, {"a": 4, "b": 0.5, "residual": 1}, "a").to_dict()
+        json.loads(printed.out)
+        == nj.optimal_design(COSTS, 59, {"a": 4, "b": 0.5, "residual": 1}, "a").to_dict()
     )
 
 

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from experiments.examples.nonlinear import fit_curve
-from experiments.validation.nonlinear import coverages
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
+from experiments.examples.nonlinear import fit_curve
+from experiments.validation.nonlinear import coverages
 
 
 def test_a_linear_mean_lands_on_the_ml_fit():

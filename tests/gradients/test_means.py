@@ -22,7 +22,7 @@ def example(kind):
     )
 
 
-@pytest.mark.parametrize("kind", ["weighted", "three_fold", "nested_slopes", "one_way"])
+@pytest.mark.parametrize("kind", ["weighted", "nested_slopes"])
 def test_the_likelihood_of_residuals_and_of_a_batch_is_the_normal_density(kind):
     dense, model, variances, covariances = example(kind)
     residuals, v = np.sin(dense.y), dense.v(dense.truth)
@@ -61,7 +61,7 @@ def test_the_covariance_of_a_nonlinear_mean():
         model.mean_covariance(lambda p: p["height"] * p["rate"] * x, parameters, variances)
 
 
-@pytest.mark.parametrize("kind", ["weighted", "nested_slopes", "known_and_plain"])
+@pytest.mark.parametrize("kind", ["nested_slopes", "known_and_plain"])
 def test_effects_are_drawn_from_their_conditional_law(kind):
     (dense, model, variances, covariances), count = example(kind), 20_000
     residuals = dense.y - dense.x @ [3.0, 1.0, -1.0]

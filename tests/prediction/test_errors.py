@@ -83,7 +83,7 @@ def test_error_variances_of_effects_and_of_functions_that_span_groups(kind):
     assert_allclose(ours, np.diag(textbook.error_covariance(dense.truth, functions.fixed, random)), rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", ["weighted", "nested_slopes", "known"])
+@pytest.mark.parametrize("kind", ["weighted", "slopes", "known"])
 def test_intervals_count_the_error_of_the_estimated_variances(kind):
     fit, textbook, theta = fitted(kind)
     dense = textbook.dense
@@ -98,25 +98,29 @@ def test_intervals_count_the_error_of_the_estimated_variances(kind):
     assert_allclose(ours.high, estimate + stats.t.ppf(0.95, df) * np.sqrt(variance), rtol=1e-5)
 
 
-def test_a_new_group_adds_its_variance_and_a_new_observation_the_residual():
-    fit, textbook, theta = fitted("nested_slopes")
-    new, fixed = {"x": [2.0], "w": [0.5], "a": [0], "b": [99]}, np.array([[1, 2.0, 0.5]])
-    random = np.array([[{("a", "0"): 1.0, ("x|a", "0"): 2.0}.get(key, 0) for key in textbook.keys]])
+def test_a_new_subgroup_adds_its_variance_and_a_new_observation_the_residual():
+    fit, textbook, theta = fitted("weighted")
+    new, fixed = {"x": [2.0], "w": [0.5], "shift": [7], "a": [0], "b": [99]}, np.array([[1, 2.0, 0.5]])
+    random = np.array([[key == ("a", "0") for key in textbook.keys]], float)
     with pytest.warns(nj.NestedjaxWarning, match="1 level of 'a:b' that the fit has not seen"):
         mean = fit.predict(new, interval="confidence")
     variance = textbook.corrected(theta, fixed, random)[0]
-    assert_allclose(mean.estimate, textbook.weights(theta, fixed, random) @ textbook.dense.y)
-    assert_allclose(mean.se**2, variance + theta[2], rtol=1e-6)
+    assert_allclose(mean.estimate, 7 + textbook.weights(theta, fixed, random) @ textbook.dense.y)
+    assert_allclose(mean.se**2, variance + theta[1], rtol=1e-6)
     assert_allclose(fit.predict(new, random="a", interval="confidence").se ** 2, variance, rtol=1e-6)
     single = fit.predict(new, random="a", interval="prediction", weights=4)
-    assert_allclose(single.se**2, variance + theta[2] + theta[3] / 4, rtol=1e-6)
+    assert_allclose(single.se**2, variance + theta[1] + theta[2] / 4, rtol=1e-6)
     del new["b"]
     assert_allclose(fit.predict(new, interval="confidence"), mean)
-    del new["a"]
-    of_groups = theta[0] + 4 * theta[1] + 4 * theta[-1] + theta[2]
+
+
+def test_a_new_group_has_its_own_slope():
+    fit, _, (intercept, slope, _, covariance) = fitted("slopes")
+    new = {"x": [2.0], "w": [0.5]}
     population = fit.predict(new, random=False, interval="confidence")
-    assert_allclose(population.estimate, fixed @ list(fit.coef.values()))
-    assert_allclose(fit.predict(new, interval="confidence").se ** 2, population.se**2 + of_groups)
+    group = fit.predict(new, interval="confidence")
+    assert_allclose([population.estimate[0], group.estimate[0]], np.dot([1, 2, 0.5], list(fit.coef.values())))
+    assert_allclose(group.se**2 - population.se**2, intercept + 4 * slope + 4 * covariance)
 
 
 def test_levels_without_a_record_are_predicted_from_their_relatives():

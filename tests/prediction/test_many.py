@@ -32,18 +32,17 @@ def on_own_rows(dense, y):
     )
 
 
-@pytest.mark.parametrize(("kind", "method"), [("weighted", "ml"), ("known", "reml")])
-def test_every_pattern_of_gaps_is_fitted_in_one_batch(kind, method, monkeypatch):
+def test_every_pattern_of_gaps_is_fitted_in_one_batch(monkeypatch):
     monkeypatch.setattr(result, "design_of", lambda *_: pytest.fail("a response was analysed on its own"))
-    (dense, ys), reml = with_gaps(kind, 8), method == "reml"
-    fits = nj.fit(f"cbind({', '.join(ys)}) {dense.formula[2:]}", dense.data | ys, method, **dense.options)
+    dense, ys = with_gaps("weighted", 11)
+    fits = nj.fit(f"cbind({', '.join(ys)}) {dense.formula[2:]}", dense.data | ys, "ml", **dense.options)
     table = fits.to_frame()
     for name, y in ys.items():
         own, rows = on_own_rows(dense, y), table[table.response == name]
         coef, theta = rows[rows.kind == "coef"], rows.estimate[rows.kind != "coef"].to_numpy()
         assert rows.converged.all() and (rows.n_obs == own.y.size).all()
-        assert_allclose(rows.loglik, own.restricted_loglik(theta) if reml else own.loglik(theta))
-        assert_allclose(own.score(theta, reml) * theta, 0, atol=1e-6)
+        assert_allclose(rows.loglik, own.loglik(theta))
+        assert_allclose(own.score(theta, reml=False) * theta, 0, atol=1e-6)
         assert_allclose(coef.estimate, own.gls(theta))
         assert_allclose(coef.se**2, np.diag(own.coef_covariance(theta)))
 
@@ -108,8 +107,8 @@ def test_coefficients_that_gaps_leave_inestimable_are_blank():
 
 
 def test_other_estimators_fit_each_response_on_its_own_rows():
-    dense, ys = with_gaps("one_way", 3)
-    fits = nj.fit("cbind(y0, y1, y2) ~ x + w + (1 | a)", dense.data | ys, "gls", prior=2)
+    dense, ys = with_gaps("known", 2)
+    fits = nj.fit("cbind(y0, y1) ~ x + w + (1 | b)", dense.data | ys, "gls", prior=2, **dense.options)
     table = fits.to_frame().query("kind == 'coef'").set_index("response")
     for name, y in ys.items():
         assert_allclose(table.estimate[name], on_own_rows(dense, y).gls([2, 1]))

@@ -131,7 +131,8 @@ def test_only_estimable_functions_are_predicted():
         fit.predict({"variety": ["C", "C"], "dose": [0, 10], "x": [0, 0]})
     with pytest.raises(nj.InputError, match=aliased):
         fit.predict_function({fit.aliased[0]: 1})
-    assert_allclose(fit.pairwise("variety", at={"dose": 0}).estimate[1], -fit.coef["variety[T.C]"])
+    differences = fit.pairwise("variety", at={"dose": 0}, method="wald")
+    assert_allclose(differences.estimate[1], -fit.coef["variety[T.C]"])
 
 
 def test_a_column_that_repeats_another_is_estimable_with_it():
@@ -143,7 +144,7 @@ def test_a_column_that_repeats_another_is_estimable_with_it():
         fit.predict_function({"x": 1})
 
 
-@pytest.mark.parametrize(("means", "df"), [(3, 1.0), (4, 7.3), (60, 2.5), (60, np.inf)])
+@pytest.mark.parametrize(("means", "df"), [(3, 1.0), (4, 7.3), (60, 2.5), (200, 70.0), (60, np.inf)])
 def test_tukey_agrees_with_scipy(means, df):
     t = np.array([0.0, 1.0, -3.0, 5.0])
     p, critical = two_sided(t, np.full(4, df), 0.99, "tukey", means)

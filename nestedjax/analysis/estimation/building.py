@@ -97,13 +97,23 @@ def _sums_of_squares(request: Request, fixed_first: bool) -> Estimator:
 
 @per_design
 def _equated(design: Design, fixed_first: bool, compact: bool) -> Estimator:
-    own, pad = strata(design, fixed_first), design.padding(compact)
-    weights: Any = np.linalg.inv([stratum.expectations for stratum in own])
-    weights[-1, :-1] = 0
+    compressed, pad, classical = design.compressed, design.padding(compact), strata(design, False)
+    spans, x = [stratum.before for stratum in classical], projections.fixed_columns(compressed)
+    inverse = np.linalg.inv([stratum.expectations for stratum in strata(design, fixed_first)])
+    inverse[-1, :-1] = 0
+    # A stratum's sum of squares is what one set of terms leaves, less what the next one does.
+    weights: Any = np.diff(inverse, prepend=0)
+    if fixed_first:
+        axes = [projections.principal_axes(span.residual(x), ALIASING)[1] for span in spans]
+    else:
+        axes = [stratum.fixed for stratum in classical]
+    axis_weights: Any = -np.repeat(weights if fixed_first else inverse, [len(own) for own in axes], axis=1)
+    cells = design.n - compressed.error_df - compressed.within_x.shape[1]
     return SumsOfSquares(
-        tuple(stratum.before.projection(pad) for stratum in own),
-        tuple(projections.padded(design.compressed, stratum.fixed, pad) for stratum in own),
+        tuple(None if span.rank == cells else span.projection(pad) for span in spans),
         weights,
+        projections.padded(compressed, np.vstack(axes), pad),
+        axis_weights,
     )
 
 

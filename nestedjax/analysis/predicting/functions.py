@@ -167,7 +167,7 @@ def require_estimable(design: Design, functions: Functions, subject: Callable[[i
 
 
 def inestimable(design: Design, fixed: np.ndarray) -> np.ndarray:
-    """Tell, for each row λ and each aliased column, whether λᵀβ would change with that column's coefficient."""
+    """Tell, for each row λ and each aliased column, whether λᵀβ depends on that column's coefficient."""
     if not design.aliased:
         return np.zeros((len(fixed), 0), bool)
     x, kept, basis = design.frame.x, design.compressed.kept, design.compressed.basis

@@ -32,12 +32,12 @@ class Pairs(NamedTuple):
 def column_names(design: Design, given: Any) -> list[str]:
     """Return one name or several as a list, having checked that the model reads those columns."""
     names = list(given) if isinstance(given, list | tuple | Mapping) else [given]
-    available = _grid_columns(design)
+    available = grid_columns(design)
     for name in names:
         if name not in available:
             raise InputError(
-                f"The right side of the formula has no column {quoted(name)}.{suggestion(str(name), available)} "
-                f"It has {listing(available)}."
+                f"The right side of the formula has no column {quoted(name)}."
+                f"{suggestion(str(name), available)} It has {listing(available)}."
             )
         if names.count(name) > 1:
             raise InputError(f"{quoted(name)} is named twice. Name it once.")
@@ -64,7 +64,8 @@ def marginal_functions(design: Design, named: list[str], at: Any) -> tuple[dict[
         size = math.prod(len(axes[name]) for name in varied)
         require_memory(2 * size * len(frame.coef_names), f"The {size:,} combinations of {listing(varied)}")
         offset = None if frame.offset is None else np.full(size, frame.offset.mean())
-        return frame.encode(_crossed(axes, varied), offset=offset)
+        # The extra column gives the number of rows, in case the model reads no other.
+        return frame.encode({**_crossed(axes, varied), "`row`": np.arange(size)}, offset=offset)
 
     def average(values: np.ndarray) -> np.ndarray:
         return values.reshape(count, len(values) // count, -1).mean(axis=1)
@@ -104,7 +105,7 @@ def _written(values: Values) -> list[str]:
     return [number_label(value) for value in np.asarray(values)]
 
 
-def _grid_columns(design: Design) -> list[str]:
+def grid_columns(design: Design) -> list[str]:
     """Return the columns that new rows are read for: not the response or the weights."""
     groups = [bar.group for bar in parse_formula(design.frame.formula).bars]
     used = _columns(groups, "labels") | {name for name, _ in design.frame._recipe.kinds}
@@ -121,7 +122,8 @@ def _axes(design: Design, named: list[str], at: Any) -> dict[str, Values]:
         raise InputError("at must give values by column, as in at={'x': [0, 10]}.")
     column_names(design, at)
     axes: dict[str, Values] = {}
-    for name, values in design.frame.variables.items():
+    for name in grid_columns(design):
+        values = design.frame.variables[name]
         if name in at:
             axes[name] = _chosen(design, name, at[name])
         elif isinstance(values, Factor):

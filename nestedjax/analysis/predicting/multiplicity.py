@@ -7,7 +7,6 @@ ADJUSTMENTS = ("tukey", "bonferroni", "none")
 
 # Trapezoid rules on the normal scale, which converge geometrically.
 _STEP = 0.05
-_NODES = np.arange(-12, 8, _STEP)
 _WIDEST_RANGE = 40.0
 
 
@@ -32,14 +31,16 @@ def _tukey(t: np.ndarray, df: np.ndarray, level: float, means: int) -> tuple[np.
 
     widths = np.arange(0, _WIDEST_RANGE + _STEP, _STEP / 2)
     log_tail = CubicSpline(widths, np.log(_range_tail(widths, means)))
-    weights = _STEP * np.exp(-(_NODES**2) / 2) / np.sqrt(2 * np.pi)
+    stride = _STEP * np.clip(np.sqrt(df.min()), 1, 8)  # With more df, the integrand is smoother.
+    nodes = np.arange(-12, 8, stride)
+    weights = stride * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)
 
     def tail(at: np.ndarray, scales: np.ndarray) -> np.ndarray:
         return np.exp(log_tail(np.minimum(np.sqrt(2) * at[:, None] * scales, _WIDEST_RANGE))) @ weights
 
     def solve(own_t: np.ndarray, own_df: np.ndarray) -> np.ndarray:
         half = np.minimum(own_df, 1e9)[:, None] / 2
-        below, above = special.ndtr(_NODES[_NODES < 0]), special.ndtr(-_NODES[_NODES >= 0])
+        below, above = special.ndtr(nodes[nodes < 0]), special.ndtr(-nodes[nodes >= 0])
         scales = np.sqrt(
             np.hstack([special.gammaincinv(half, below), special.gammainccinv(half, above)]) / half
         )

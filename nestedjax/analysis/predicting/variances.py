@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from nestedjax.analysis.batch import map_chunks
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.predicting.functions import Functions, levels_of
-from nestedjax.design.choose import Padding
 from nestedjax.design.design import Design
+from nestedjax.design.padding import Padding
 from nestedjax.design.terms import Term
 from nestedjax.inference.prediction import Islands, Probe, error_expansion, error_variances
 from nestedjax.likelihood.problem import Problem
@@ -21,6 +21,8 @@ from nestedjax.likelihood.problem import Problem
 # A chunk has the most passes unless it would hold too many numbers, so that calls share one program.
 _MOST_PASSES = 64
 _CHUNK_FLOATS = 2**22
+# From this many numbers in all passes together, fast code repays its compiling.
+_HEAVY = 3e7
 
 
 class Errors(NamedTuple):
@@ -66,10 +68,11 @@ def prediction_errors(
             pad(_independent(term, [chosen @ column for column in columns]))
             for term, columns in zip(design.terms, functions.random, strict=True)
         )
-        return _passes(*constants, Probe(lambdas, tuple(random)))
+        return program(*constants, Probe(lambdas, tuple(random)))
 
     floats = (problem.x.shape[1] * len(design.terms) + problem.p * count) * (1 + 2 * len(directions))
     size = min(_MOST_PASSES, 1 << max(_CHUNK_FLOATS // floats, 1).bit_length() - 1)
+    program = _optimised if n_passes * floats > _HEAVY else _quick
     with jax.enable_x64(True):
         constants = jax.device_put((problem, islands, components, directions))
         found = map_chunks(run, n_passes, size)
@@ -79,7 +82,6 @@ def prediction_errors(
     return Errors(variance + unseen @ components, slope + unseen @ directions.T, bend)
 
 
-@quick_jit
 def _passes(
     problem: Problem, islands: Islands, components: Array, directions: Array, probes: Probe
 ) -> tuple[Array, Array, Array]:
@@ -88,6 +90,9 @@ def _passes(
         return jax.vmap(expand)(probes)
     variances = jax.vmap(partial(error_variances, problem, islands, components=components))(probes)
     return variances, variances[:, None][:, :0], variances[:, None][:, :0]
+
+
+_quick, _optimised = quick_jit(_passes), jax.jit(_passes)
 
 
 def _independent(term: Term, columns: list[sparse.csr_array]) -> np.ndarray:

@@ -14,7 +14,7 @@ from nestedjax.analysis.methods import bind
 from nestedjax.analysis.predicting.functions import inestimable
 from nestedjax.analysis.responses.batch import Summary, fit_batch, summarise
 from nestedjax.analysis.responses.subset import design_of
-from nestedjax.analysis.result import _require_variation
+from nestedjax.analysis.result import require_variation
 from nestedjax.design.design import Design
 from nestedjax.design.wording import counted, listing, quoted, suggestion
 from nestedjax.errors import InputError
@@ -109,7 +109,7 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
     def _fitted(self, index: int) -> _Fit:
         design = design_of(self._design, index)
         assert design.frame.y is not None
-        _require_variation(design, design.frame.y, False)  # Before anything is compiled.
+        require_variation(design, design.frame.y, False)  # Before anything is compiled.
         return self._single(design)
 
     def __getitem__(self, name: str) -> _Fit:
@@ -136,8 +136,8 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
         notes = list(self._design.notes)
         if gaps := int(np.sum(self._n_obs < self._design.n)):
             notes.append(
-                f"Values are missing in {gaps:,} of {counted(len(self.responses), 'response')}. Each is fitted "
-                "to the rows that it has."
+                f"Values are missing in {gaps:,} of {counted(len(self.responses), 'response')}. Each is "
+                "fitted to the rows that it has."
             )
         if self.failures:
             name, reason = next(iter(self.failures.items()))

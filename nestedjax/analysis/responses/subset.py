@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nestedjax.analysis.predicting.grid import grid_columns
 from nestedjax.design.design import Design
 from nestedjax.design.factors import CellLabels, Factor
 from nestedjax.design.frame import RandomTerm
@@ -29,7 +30,7 @@ def design_of(design: Design, index: int) -> Design:
         offset=None if frame.offset is None else frame.offset[kept],
         rows=frame.rows[kept],
         n_dropped=frame.n_dropped + y.size - kept.size,
-        variables={column: values.take(kept) for column, values in frame.variables.items()},
+        variables={column: frame.variables[column].take(kept) for column in grid_columns(design)},
     )
     checked = {
         term.source.group: (term.known.levels, term.known.matrix) for term in design.terms if term.known

@@ -1,0 +1,51 @@
+"""Host arrays laid out for XLA: aligned, and padded to a few sizes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# XLA on a CPU reads a NumPy array in place only if it starts at a multiple of this many bytes.
+ALIGNMENT = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros that XLA can read without a copy."""
+    size, item = int(np.prod(shape)), np.dtype(dtype).itemsize
+    spare = np.zeros(size + ALIGNMENT // item, dtype)
+    return spare[-spare.ctypes.data % ALIGNMENT // item :][:size].reshape(shape)
+
+
+@dataclass(frozen=True)
+class Padding:
+    """Rounds lengths up to a few sizes, so that designs of like size share one compiled program.
+
+    Its methods give the host arrays that a pytree holds in the place of JAX's.
+    """
+
+    enabled: bool
+    small: tuple[int, ...] = (64, 256, 1024, 4096)
+
+    def size(self, length: int) -> int:
+        """Return the next of the `small` sizes; add at most an eighth to a long one."""
+        if not self.enabled:
+            return length
+        if length <= self.small[-1]:
+            return next(size for size in self.small if size >= length)
+        step = 1 << (length.bit_length() - 4)
+        return -(-length // step) * step
+
+    def __call__(self, array: Any, axes: tuple[int, ...] = (-1,)) -> Any:
+        """Pad axes with zeros."""
+        array = np.asarray(array)
+        shape = list(array.shape)
+        for axis in axes:
+            shape[axis] = self.size(shape[axis])
+        padded = aligned_zeros(tuple(shape), np.int32 if array.dtype.kind in "iu" else np.float64)
+        padded[tuple(slice(length) for length in array.shape)] = array
+        return padded
+
+    def flat(self, array: np.ndarray) -> Any:
+        """Pad the cells of (..., d, cells), and join the two axes."""
+        padded = self(array)
+        return padded.reshape(*padded.shape[:-2], padded.shape[-2] * padded.shape[-1])

@@ -1,0 +1,155 @@
+"""The solver: global maxima, exact zeros, other optimisers, batches, precision."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import optax
+import oracle
+import pytest
+from numpy.testing import assert_allclose
+
+import nestedjax as nj
+from experiments.validation.global_maximum import lopsided, shortfalls
+
+
+@pytest.fixture(scope="module")
+def batch():
+    """A one-way model, and responses of which about a third have a zero estimate."""
+    dense, rng = oracle.example("one_way"), np.random.default_rng(0)
+    ys = rng.normal(size=(40, dense.y.size)) + 0.3 * rng.normal(size=(40, 7))[:, dense.data["a"]]
+    model = nj.Model(dense.formula, dense.data)
+    return model, ys, model.estimate_many(ys)
+
+
+@pytest.mark.parametrize("folds", [1, 2])
+def test_lopsided_designs_reach_the_global_maximum(folds):
+    gap, converged, peaks = shortfalls(*lopsided(np.random.default_rng(3), folds, 128), "ml")
+    assert np.sum(peaks > 1) >= 3
+    assert converged.all()
+    assert gap.max() < 1e-6
+
+
+def test_a_balanced_layout_gives_the_anova_estimates_or_exactly_zero():
+    ys = np.random.default_rng(1).normal(size=(64, 17, 4))
+    ys += np.random.default_rng(2).normal(size=(64, 17, 1)) * np.logspace(-2, 5, 64)[:, None, None]
+    estimate = nj.Model("y ~ 1 + (1 | a)", {"a": np.arange(17).repeat(4)}).estimate_many(ys.reshape(64, -1))
+    within = ys.var(axis=2, ddof=1).mean(axis=1)
+    between = ys.mean(axis=2).var(axis=1, ddof=1) - within / 4
+    assert estimate.converged.all()
+    assert 0 < np.sum(between < 0) < 64
+    assert np.all(estimate.variances[between < 0, 0] == 0)
+    assert_allclose(
+        estimate.variances[between > 0], np.c_[between, within][between > 0], rtol=1e-7, atol=1e-9
+    )
+
+
+def test_estimate_many_equals_vmap_for_any_count_and_memory_layout(batch):
+    model, ys, expected = batch
+    mapped = jax.jit(jax.vmap(model.estimate))(ys)
+    assert 0 < np.sum(expected.variances[:, 0] == 0) < len(ys)
+    assert_allclose(expected.variances, mapped.variances, rtol=1e-9)
+    assert_allclose(expected.coef, mapped.coef, rtol=1e-9)
+    assert_allclose(expected.loglik, mapped.loglik, rtol=1e-12)
+    for same in (np.asfortranarray(ys), ys.tolist(), jax.numpy.asarray(ys)):
+        assert_allclose(model.estimate_many(same).loglik, expected.loglik, rtol=1e-12)
+
+
+@pytest.mark.parametrize("misalignment", [0, 1, 7])
+def test_chunks_read_the_right_rows(batch, misalignment, monkeypatch):
+    model, ys, expected = batch
+    monkeypatch.setattr("nestedjax.analysis.batch.chunk_size", lambda design, count: 16)
+    shifted = np.r_[np.zeros(misalignment), ys.ravel()][misalignment:].reshape(ys.shape)
+    assert_allclose(model.estimate_many(shifted).loglik, expected.loglik, rtol=1e-12)
+
+
+def test_a_bad_data_set_is_flagged_and_spoils_no_other(batch):
+    model, ys, expected = batch
+    spoilt = ys.copy()
+    spoilt[1, 3], spoilt[2, 0], spoilt[3], spoilt[4] = np.nan, np.inf, 7.1, 0
+    spoilt[5] = 1 + 2 * oracle.example("one_way").data["x"]
+    spoilt[6] = np.sqrt(1 + oracle.example("one_way").data["a"])
+    estimate = model.estimate_many(spoilt)
+    assert np.flatnonzero(~estimate.converged).tolist() == [1, 2, 3, 4, 5, 6]
+    assert_allclose(estimate.variances[estimate.converged], expected.variances[estimate.converged], rtol=1e-9)
+
+
+def test_offsets_units_and_huge_effects_cost_no_digits(batch):
+    model, ys, _ = batch
+    ys = np.round(ys * 2**20) / 2**20  # So that the changes below are exact.
+    x = oracle.example("one_way").data["x"]
+    expected = model.estimate_many(ys).variances
+    assert_allclose(model.estimate_many(ys + 2**30).variances, expected, rtol=1e-9)
+    assert_allclose(model.estimate_many(ys * 2.0**-40).variances, expected * 2.0**-80, rtol=1e-9)
+    assert_allclose(model.estimate_many(ys + 1e6 * x).variances, expected, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_other_optimisers_reach_the_same_maxima(batch, optimizer):
+    model, ys, expected = batch
+    estimate = model.estimate_many(ys, optimizer=optimizer)
+    assert estimate.converged.all()
+    assert_allclose(estimate.variances, expected.variances, rtol=1e-7, atol=1e-9)
+    assert np.array_equal(estimate.variances == 0, expected.variances == 0)
+
+
+def test_an_optimiser_that_stalls_is_reported():
+    dense = oracle.example("one_way")
+    with pytest.warns(nj.NestedjaxWarning, match="did not converge"):
+        assert not nj.fit(dense.formula, dense.data, optimizer=optax.sgd(1e-12)).converged
+
+
+def test_a_singular_covariance_is_flagged_and_meets_the_cone_s_kkt_conditions():
+    dense, rng = oracle.example("pooled_slopes"), np.random.default_rng(5)
+    model = nj.Model(dense.formula, dense.data)
+    ys = rng.normal(size=(32, dense.y.size))
+    estimate = model.estimate_many(ys)
+    assert estimate.converged.all()
+    ranks = set()
+    for y, variances, covariances in zip(ys, estimate.variances, estimate.covariances, strict=True):
+        dense.data["y"], theta = y, np.r_[variances, covariances]
+        score, block = dense.score(theta, reml=True), theta[[[0, 3], [3, 1]]]
+        gradient = score[[[0, 3], [3, 1]]] * [[1, 0.5], [0.5, 1]]
+        assert np.linalg.eigvalsh(gradient).max() < 1e-5
+        assert np.linalg.eigvalsh(block).min() > -1e-14
+        assert_allclose(gradient @ block, 0, atol=1e-6)
+        ranks.add(rank := np.linalg.matrix_rank(block, 1e-12))
+        assert nj.fit(dense.formula, dense.data).singular == (["a"] if rank < 2 else [])
+    assert ranks >= {0, 1}
+
+
+def test_float32_is_usable(batch):
+    model, ys, expected = batch
+    with jax.enable_x64(False):
+        estimate = model.estimate_many(ys)
+    assert estimate.variances.dtype == np.float32
+    assert estimate.converged.all()
+    assert_allclose(estimate.variances, expected.variances, atol=2e-4)
+
+
+def test_fits_of_like_size_compile_once(caplog):
+    def fit(seed):
+        rng = np.random.default_rng(seed)
+        a = np.arange(10 + seed).repeat(rng.integers(7, 12, 10 + seed))
+        return nj.fit("y ~ x + (1 | a)", {"a": a, "x": rng.normal(size=a.size), "y": rng.normal(size=a.size)})
+
+    with jax.log_compiles():
+        jax.jit(lambda value: value + 1)(1)
+        assert "Compiling" in caplog.text
+        fit(0)
+        caplog.clear()
+        assert len({fit(seed).n_obs for seed in range(1, 8)}) > 5
+    assert "Compiling" not in caplog.text
+
+
+def test_a_fit_is_in_float64_and_changes_no_setting():
+    script = """
+import jax
+before = dict(jax.config.values)
+import nestedjax as nj
+fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+assert abs(fit.variances["dialyzer"] - 1799.724956) < 1e-5 and not jax.config.jax_enable_x64
+assert all(jax.config.values[name] == value for name, value in before.items())
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
