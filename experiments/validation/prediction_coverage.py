@@ -1,6 +1,6 @@
 """How often the 95% intervals of `predict` cover a group's true mean, in a small unbalanced one-way design.
 
-Run as `python -m experiments.prediction_coverage`. It prints the table of docs/prediction.md.
+Run as `python -m experiments.validation.prediction_coverage`. It prints the table of docs/prediction.md.
 """
 
 import numpy as np
