@@ -1,4 +1,4 @@
-"""The textbook n × n formulas in NumPy, and seeded designs to try them on. Shares no code with the package."""
+"""The textbook n × n formulas in NumPy, and seeded designs for them. Shares no code with the package."""
 
 from dataclasses import dataclass, field
 

@@ -14,7 +14,7 @@ from nestedjax.analysis.parameters import Params
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
-from nestedjax.likelihood.criteria import is_rounding_error, predicted_effects, split
+from nestedjax.likelihood.criteria import is_fitted_exactly, predicted_effects, split
 from nestedjax.likelihood.problem import Problem, Response, Solution
 
 # Past this ratio of explained to residual variation, the residual variance is zero but for rounding.
@@ -26,16 +26,12 @@ def _solve(
 ) -> tuple[Response, Solution, Array, list[Array], Array]:
     response = problem.reduce(y)
     solution, sample = estimator(problem, response), problem.sample(response)
-    ratios, residual = split(solution.working)
-    exact = is_rounding_error(sample, response.error) & (problem.error_df > 0)
-    exact |= is_rounding_error(sample, residual * (problem.n - problem.p))
-    exact |= is_rounding_error(sample, response.cells @ response.cells + sample.within.yy)
     return (
         response,
         solution,
         estimator.covariance(sample, solution),
-        predicted_effects(problem, response, ratios),
-        exact,
+        predicted_effects(problem, response, split(solution.working)[0]),
+        is_fitted_exactly(sample, response, solution),
     )
 
 

@@ -51,7 +51,8 @@ def require_identifiable(design: Compressed, n: int, names: list[str]) -> float:
         if products[last, last] <= _CONFOUNDED * unprojected[last - 1]:
             raise InputError(
                 f"The fixed effects already give each level of '{labels[last]}' its own value, so its "
-                "variance cannot be estimated. Keep the grouping as a fixed factor or as a random term, not both."
+                "variance cannot be estimated. Keep the grouping as a fixed factor or as a random term, "
+                "not both."
             )
         scale = np.sqrt(np.diag(products)[: last + 1])
         cosines = products[: last + 1, : last + 1] / np.outer(scale, scale)

@@ -47,10 +47,6 @@ class Design:
         self.coef_names = tuple(frame.coef_names[j] for j in self.compressed.kept)
         self.aliased = tuple(name for name in frame.coef_names if name not in self.coef_names)
         self.variance_names, self.covariance_names = component_names(self.terms)
-        if "residual" in self.variance_names[:-1]:
-            raise InputError(
-                "A grouping is called 'residual', which is the error's name. Rename that column."
-            )
         self._effective_groups = require_identifiable(
             self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names]
         )

@@ -6,6 +6,7 @@ from pathlib import Path
 from nestedjax.errors import InputError
 
 _ASSUMED = 16 * 2**30  # Where the system does not tell.
+_FEWER_LEVELS = "Fit a subset of the levels, or drop a term."
 
 
 def available_bytes() -> int:
@@ -20,11 +21,11 @@ def available_bytes() -> int:
         return total
 
 
-def require_memory(floats: float, what: str) -> None:
+def require_memory(floats: float, what: str, cure: str = _FEWER_LEVELS) -> None:
     """Refuse work that needs more float64 numbers than memory holds. `what` is a plural subject."""
     needed = 8 * float(floats)
     if needed > 2**28 and needed > (available := available_bytes()):
         raise InputError(
             f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{available / 2**30:,.1f} GiB. Fit a subset of the levels, or drop a term."
+            f"{available / 2**30:,.1f} GiB. {cure}"
         )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -86,7 +86,7 @@ def common_refinement(partitions: list[Partition]) -> Partition:
 def is_chain(partitions: list[Partition]) -> bool:
     """Tell whether the partitions are nested, in any order."""
     ordered = sorted(partitions, key=lambda partition: -partition.count)
-    return all(inner.refines(outer) for inner, outer in zip(ordered, ordered[1:], strict=False))
+    return all(inner.refines(outer) for inner, outer in pairwise(ordered))
 
 
 def orthogonal_lattice(partitions: list[Partition], weights: np.ndarray) -> list[Partition] | None:

@@ -132,6 +132,14 @@ def is_rounding_error(sample: Sample, rss: Array) -> Array:
     return rss <= (8 * jnp.finfo(rss.dtype).eps) ** 2 * sample.size
 
 
+def is_fitted_exactly(sample: Sample, response: Response, solution: Solution) -> Array:
+    """Tell whether the fixed effects, or the cells, leave the response no residual but rounding error."""
+    problem = sample.problem
+    exact = is_rounding_error(sample, response.error) & (problem.error_df > 0)
+    exact |= is_rounding_error(sample, solution.working[-1] * (problem.n - problem.p))
+    return exact | is_rounding_error(sample, response.cells @ response.cells + sample.within.yy)
+
+
 def weighted_residuals(problem: Problem, response: Response, ratios: Ratios) -> tuple[Array, Array]:
     """Return the cell and within coordinates of H⁻¹(y − Xβ̂): half the gradient of r² in y."""
 

@@ -109,7 +109,7 @@ def _tabulate(surface: Surface, grid: Grid, chosen: dict[int, Array]) -> Array:
 
 
 def _peaks(table: Array, along: tuple[bool, ...]) -> Array:
-    """Keep the values that have no lower one beside them, along these axes or diagonally. Others become +∞."""
+    """Keep the values with no lower one beside them, along these axes or diagonally. Others become +∞."""
     padded = jnp.pad(table, [(reach, reach) for reach in map(int, along)], constant_values=jnp.inf)
     padded = stored(padded)
     peak = table < jnp.inf
@@ -132,7 +132,7 @@ def _face_peaks(deviance: Array) -> Array:
 
 
 def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
-    """Return the ratios at a peak of the grid or, where the likelihood is regular, at the peak between its points."""
+    """Return the ratios at a peak of the grid or, for a regular likelihood, at the peak between points."""
     position = [index]
     for count in table.shape[:0:-1]:  # In floating point, since integer division does not vectorise.
         outer = jnp.floor((position[0] + 0.5) / count)

@@ -19,7 +19,7 @@ from nestedjax.structures.effects import Effect, block, random_covariance
 
 @jax.custom_jvp
 def _log_det(matrix: Array, factors: tuple[Array, Array]) -> Array:
-    """Return log |det| of a matrix from its LU factors. `slogdet` and its derivative would each factor again."""
+    """Return log |det| from LU factors. `slogdet` and its derivative would each factor the matrix again."""
     return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(factors[0]))))
 
 

@@ -33,7 +33,7 @@ DATA |= {"line": 0.3 * DATA["x"] + 0.7, "steps": np.sqrt(1 + DATA["batch"]), "tw
         ("y ~ x + (half | batch)", r"'half\|batch' cannot be told from"),
         ("y ~ x + (flat | batch)", r"'flat\|batch' is zero, or repeats"),
         ("y ~ C(row) + (1 | batch)", "24 rows are too few"),
-        ("y ~ x + (1 | residual)", "called 'residual'"),
+        ("y ~ x + (1 | residual)", "named 'residual'"),
         ("flat ~ x + (1 | batch)", "'flat' is 0.1 in every row"),
         ("line ~ x + (1 | batch)", "fits the response 'line' exactly"),
         ("steps ~ x + (1 | batch)", "fits the response 'steps' exactly"),
