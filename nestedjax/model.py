@@ -12,21 +12,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.analysis import effects, means, pure
+from nestedjax.analysis import effects, means, programs, pure
 from nestedjax.analysis.batch import solve_many
-from nestedjax.analysis.compiling import is_traced, quick_jit
+from nestedjax.analysis.compiling import is_traced
 from nestedjax.analysis.methods import bind
 from nestedjax.analysis.parameters import Estimate, Params, coefficients, components
-from nestedjax.analysis.rows import Setting, column, is_reml, numbers, setting
+from nestedjax.analysis.rows import column, is_reml, numbers, response, setting
 from nestedjax.analysis.sandwich import misspecified_covariance
 from nestedjax.design.design import Design
 from nestedjax.design.frame import build_frame
 from nestedjax.design.options import ReadOptions
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.estimators.base import Estimator
-from nestedjax.likelihood import criteria, draws, information
-from nestedjax.likelihood.problem import Solution
-from nestedjax.likelihood.residuals import residual_loglik
 
 Given = ArrayLike | None
 Slopes = Mapping[str, ArrayLike] | None
@@ -35,8 +31,8 @@ Slopes = Mapping[str, ArrayLike] | None
 class Model:
     """A mixed model on a fixed design.
 
-    Its methods, but for `estimate_many` and `sandwich`, are pure: `jit`, `vmap` and `grad` work on them. They compute
-    in JAX's default precision, which is float32 unless `jax_enable_x64` is set.
+    Its methods, but for `estimate_many` and `sandwich`, are pure: `jit`, `vmap` and `grad` work on them.
+    They compute in JAX's default precision, which is float32 unless `jax_enable_x64` is set.
 
     Args:
         formula: An lme4 formula, such as `y ~ x + (1 | a/b)`. The data need not hold the response.
@@ -107,7 +103,7 @@ class Model:
         """Draw a normal response of shape (n,), with rows in the data's order."""
         design = self._design
         truth = components(design, params.variances, params.covariances)
-        return _simulate(design.problem(), key, coefficients(design, params.coef), truth)
+        return programs.simulate(design.problem(), key, coefficients(design, params.coef), truth)
 
     def loglik(
         self, params: Params, y: ArrayLike, *, x: Given = None, z: Slopes = None, weights: Given = None
@@ -118,7 +114,7 @@ class Model:
         coef = coefficients(design, params.coef) if rows.x is None else numbers("coef", params.coef)
         if rows.x is not None and coef.shape != (len(rows.x),):
             raise InputError(f"coef must hold one number for each column of x. Its shape is {coef.shape}.")
-        return _loglik(rows, self._response(y), coef, at)
+        return programs.loglik(rows, response(self._design, y), coef, at)
 
     def restricted_loglik(
         self,
@@ -135,14 +131,18 @@ class Model:
         `x`, `z` and `weights` are as for `estimate`.
         """
         at = components(self._design, variances, covariances)
-        return _marginal_loglik(setting(self._design, x, z, weights), self._response(y), at, reml=True)
+        return programs.marginal_loglik(
+            setting(self._design, x, z, weights), response(self._design, y), at, reml=True
+        )
 
     def residual_loglik(
         self, variances: ArrayLike, residuals: ArrayLike, *, covariances: Given = None
     ) -> Array:
         """Return the log-likelihood of a response less any mean. The formula's fixed part plays no role."""
         at = components(self._design, variances, covariances)
-        return _residual_loglik(self._design.problem(), column("residuals", residuals, self.n_obs), at)
+        return programs.residual_loglik(
+            self._design.problem(), column("residuals", residuals, self.n_obs), at
+        )
 
     def mean_covariance(
         self,
@@ -173,7 +173,7 @@ class Model:
         """
         if find_spec("numpyro") is None:
             raise InputError(
-                "The distribution needs NumPyro. Install it with: pip install 'nestedjax[numpyro]'"
+                "The distribution needs NumPyro. Install the `numpyro` extra, or: pip install numpyro"
             )
         from nestedjax.analysis.bayes import Marginal
 
@@ -205,7 +205,7 @@ class Model:
         For `method="ml"`, the coefficients are at their best for these variances.
         """
         at = components(self._design, variances, covariances)
-        gradient = _score(setting(self._design), self._response(y), at, reml=is_reml(method))
+        gradient = programs.score(setting(self._design), response(self._design, y), at, reml=is_reml(method))
         return gradient @ self._design.from_user.astype(gradient.dtype)
 
     def information(
@@ -235,8 +235,8 @@ class Model:
         if average and y is None:
             raise InputError("The average information depends on the response. Pass y= as well.")
         at, rows = components(self._design, variances, covariances), setting(self._design, x, z, weights)
-        response = None if y is None else self._response(y)
-        matrix = _information(rows, response, at, reml=is_reml(method), average=average)
+        observed = None if y is None else response(self._design, y)
+        matrix = programs.information(rows, observed, at, reml=is_reml(method), average=average)
         to_components = self._design.from_user.astype(matrix.dtype)
         return to_components.T @ matrix @ to_components
 
@@ -266,10 +266,10 @@ class Model:
         estimator, rows = bind(self._design, method, **options), setting(self._design, x, z, weights)
         if rows.is_changed and method not in ("ml", "reml"):
             raise InputError(
-                f"Method '{method}' is prepared for the model's own covariates and weights. Pass x, z or weights "
-                "with method 'reml' or 'ml', or build a new Model."
+                f"Method '{method}' is prepared for the model's own covariates and weights. Pass x, z or "
+                "weights with method 'reml' or 'ml', or build a new Model."
             )
-        return Estimate.of(self._design, _estimate(rows, estimator, self._response(y)))
+        return Estimate.of(self._design, programs.estimate(rows, estimator, response(self._design, y)))
 
     def estimate_many(self, ys: ArrayLike, method: str = "reml", **options: Any) -> Estimate:
         """Estimate from each row of `ys`, as `vmap` of `estimate` would, in chunks and on all cores.
@@ -302,7 +302,7 @@ class Model:
         """Fit `y` by `estimator`, and return the two ends that `Fit.interval` would. A failure gives NaN."""
         return pure.interval(
             self._design,
-            self._response(y),
+            response(self._design, y),
             name,
             of=of,
             method=method,
@@ -325,7 +325,7 @@ class Model:
         """Fit `y` by `estimator`, and return the `statistic`, `df` and `p` that `Fit.test` would."""
         return pure.test(
             self._design,
-            self._response(y),
+            response(self._design, y),
             name,
             of=of,
             method=method,
@@ -335,49 +335,5 @@ class Model:
         )
 
     def sandwich(self, variances: ArrayLike, truth: ArrayLike, method: str = "reml") -> np.ndarray:
-        """Return the sandwich covariance of the variance estimates at `variances`, for normal data with `truth`."""
+        """Return the sandwich covariance of the estimates at `variances`, for normal data with `truth`."""
         return misspecified_covariance(self._design, variances, truth, is_reml(method))
-
-    def _response(self, y: ArrayLike) -> Array:
-        if y is None:
-            raise InputError("There is no response. Pass y, or draw one with model.simulate.")
-        response = numbers("y", y)
-        if response.shape != (self.n_obs,):
-            raise InputError(
-                f"y must have shape ({self.n_obs},), one value for each row that the model uses, and has "
-                f"{response.shape}. For many responses, use estimate_many or jax.vmap."
-            )
-        return response
-
-
-_simulate = quick_jit(draws.draw_rows)
-_residual_loglik = quick_jit(residual_loglik)
-
-
-@quick_jit
-def _loglik(rows: Setting, y: Array, coef: Array, at: Array) -> Array:
-    return criteria.loglik(rows.sample(y), coef, at)
-
-
-@partial(quick_jit, static_argnames="reml")
-def _marginal_loglik(rows: Setting, y: Array, at: Array, reml: bool) -> Array:
-    return criteria.marginal_loglik(rows.sample(y), at, reml)
-
-
-_score = quick_jit(jax.grad(_marginal_loglik, argnums=2), static_argnames="reml")
-
-
-@partial(quick_jit, static_argnames=("reml", "average"))
-def _information(rows: Setting, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
-    if y is None:
-        return information.expected_information(rows.problem().blank(), at, reml)
-    sample = rows.sample(y)
-    if average:
-        return information.average_information(sample, at)
-    return -information.loglik_expansion(sample, at, reml).hessian
-
-
-@quick_jit
-def _estimate(rows: Setting, estimator: Estimator, y: Array) -> Solution:
-    problem = rows.problem()
-    return estimator(problem, problem.reduce(rows.present(y)))

@@ -1,4 +1,4 @@
-"""NUTS with the random effects integrated out, then their draws. `python -m experiments.examples.bayesian`."""
+"""NUTS with the effects integrated out, then their draws. `python -m experiments.examples.bayesian`."""
 
 import jax
 import numpy as np
@@ -27,9 +27,8 @@ def main() -> None:
     effects = jax.vmap(model.sample_effects)(keys, draws["sd"] ** 2, model.y - draws["mean"][:, None])["bull"]
     for place, bull in enumerate(model.levels["bull"]):
         best = np.mean(effects.argmax(axis=1) == place)
-        print(
-            f"bull {bull}: {effects[:, place].mean():6.1f} ± {effects[:, place].std():.1f}, the best with probability {best:.2f}"
-        )
+        own = effects[:, place]
+        print(f"bull {bull}: {own.mean():6.1f} ± {own.std():.1f}, the best with probability {best:.2f}")
 
 
 if __name__ == "__main__":

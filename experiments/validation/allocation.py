@@ -1,16 +1,19 @@
-"""Unbalanced allocations against every design of a small budget. `python -m experiments.validation.allocation`.
+"""Unbalanced allocations against every design of a small budget.
 
-The search of `balanced=False` covers evenly spread sizes only. This lists all designs, however uneven, judges
-them by dense matrices, and prints how often the search finds the best and how much it can lose.
+Run `python -m experiments.validation.allocation`. This lists all designs, however uneven, judges them by
+dense matrices, and prints how often `balanced=False` finds the best and how much it can lose. It does the
+same for the search of evenly spread sizes alone, which larger budgets get.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 
 import nestedjax as nj
+from nestedjax.analysis import uneven
 
 RATIOS = (0.1, 1.0, 5.0)
 
@@ -62,15 +65,14 @@ def main() -> None:
                 least = np.min([sampling_variances(patterns, np.r_[ratios, 1]) for patterns in every], axis=0)
                 guess = {**dict(zip(names, ratios, strict=True)), "residual": 1}
                 for name, best in zip(guess, least, strict=True):
-                    efficiencies[name].append(
-                        best / nj.optimal_design(prices, budget, guess, name, balanced=False).se ** 2
-                    )
+                    for search, most in (("all", uneven.MOST_GROUPS), ("even", 0)):
+                        with patch.object(uneven, "MOST_GROUPS", most):
+                            found = nj.optimal_design(prices, budget, guess, name, balanced=False)
+                        efficiencies[f"{name}, {search} sizes"].append(best / found.se**2)
         print(f"Stages {', '.join(names)}: {count} designs")
         for name, own in efficiencies.items():
-            found = sum(efficiency > 1 - 1e-9 for efficiency in own)
-            print(
-                f"  variance of {name}: the best in {found} of {len(own)} cases; least efficiency {min(own):.3f}"
-            )
+            hits = sum(abs(efficiency - 1) < 1e-9 for efficiency in own)
+            print(f"  variance of {name}: best in {hits} of {len(own)}; least efficiency {min(own):.3f}")
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ CASES = [
 
 
 def expansion(model: nj.Model, dense: oracle.Dense, path: str) -> Callable[..., Any]:
-    """Return a function of (t, y) that gives the estimates, both modes of their gradient, and their Hessian."""
+    """Return a function of (t, y): the estimates, both modes of their gradient, and their Hessian."""
     rng, n = np.random.default_rng(0), model.n_obs
     dy, dx, dw, dz = (
         rng.normal(size=n),

@@ -1,6 +1,7 @@
-"""Coverage of a nonlinear mean's intervals, beside least squares. `python -m experiments.validation.nonlinear`.
+"""Coverage of a nonlinear mean's intervals, beside least squares.
 
-The data are those of `experiments.examples.nonlinear`. Intervals are the estimate ± 1.96 standard errors.
+Run `python -m experiments.validation.nonlinear`. The data are those of `experiments.examples.nonlinear`.
+Intervals are the estimate ± 1.96 standard errors.
 """
 
 import argparse
@@ -22,7 +23,7 @@ def least_squares(dose: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def coverages(plots: int, replicates: int) -> tuple[dict[str, np.ndarray], int]:
-    """Return each method's coverage of the plateau and the rate, and how many of our fits did not converge."""
+    """Return each method's coverage of the plateau and the rate, and how many of our fits failed."""
     model, dose = experiment(plots)
 
     def replicate(key: jax.Array) -> tuple[jax.Array, dict[str, jax.Array]]:
@@ -48,9 +49,8 @@ def main() -> None:
     print(f"{'':16}{'plateau':>9}{'rate':>9}")
     for name, (plateau, rate) in covered.items():
         print(f"{name:16}{plateau:9.3f}{rate:9.3f}")
-    print(
-        f"Monte-Carlo SE at 0.95: {np.sqrt(0.95 * 0.05 / arguments.replicates):.3f}. Not converged: {unconverged}."
-    )
+    error = np.sqrt(0.95 * 0.05 / arguments.replicates)
+    print(f"Monte-Carlo SE at 0.95: {error:.3f}. Not converged: {unconverged}.")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,7 @@
 """Optimal design: how to spend a budget on groups, subgroups and rows."""
 
-import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -15,13 +14,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from nestedjax.analysis import checks
 from nestedjax.analysis.candidates import Budget, affordable_totals, sizes_of, too_many, trees
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.rows import is_reml, numbers
+from nestedjax.analysis.uneven import every_design
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
 from nestedjax.inference.allocation import Tree, sampling_variance, tree_information
 from nestedjax.report.numbers import number
+from nestedjax.report.output import plain
 from nestedjax.report.table import Table
 
 _MOST_STAGES = 6
@@ -42,9 +44,9 @@ class Allocation:
         totals: The numbers in the whole design.
         cost: What it costs.
         se: The large-sample standard error of the target; over a range of variances, the largest.
-        efficiency: The least, over the range, of the best attainable variance of the target over this design's.
-        target: As given.
-        of: As given.
+        efficiency: The best attainable variance of the target over this design's; over a range, the least.
+        target: The stage, `residual` or `Intercept` that it is for.
+        of: What of the target it estimates: `variance`, `ratio`, `icc` or `coef`.
     """
 
     sizes: dict[str, int | list[int]]
@@ -58,7 +60,8 @@ class Allocation:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `nestedjax design --json` prints."""
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        return plain({"format": "nestedjax-design", "version": 1, **public})
 
     def _table(self) -> Table:
         def shown(size: int | list[int]) -> str:
@@ -107,8 +110,8 @@ def design_information(
     fits = given.ndim == at.size - 1 if sizes is None else given.shape == at.shape
     if at.ndim != 1 or at.size < 2 or not fits:
         raise InputError(
-            "Give a variance for each stage and one for the residual, with as many sizes, or with one axis of "
-            f"rows for each stage. The shapes are {at.shape} and {given.shape}."
+            "Give a variance for each stage and one for the residual, with as many sizes, or with one axis "
+            f"of rows for each stage. The shapes are {at.shape} and {given.shape}."
         )
     return _information(at, given, sizes is not None, is_reml(method))
 
@@ -147,7 +150,8 @@ def optimal_design(
         of: The stage's `variance`, its `ratio` to the residual's, its `icc`, or the `coef` of a covariate
             with variance one that varies between the stage's groups within their parents.
         limits: For a stage or `rows`, the number in each parent: fixed, or `(least, most)`.
-        balanced: If false, sizes within a stage may differ by one. That takes at most two stages.
+        balanced: If false, sizes within a stage may differ: in any way on a small budget, and otherwise by
+            one. That takes at most two stages.
 
     Raises:
         InputError: If an argument cannot be used, or the budget affords no design.
@@ -166,13 +170,21 @@ def optimal_design(
     if (most < 1 + replicated).any():
         name = names[np.argmax(most < 1 + replicated)]
         raise InputError(f"This target needs at least 2 of '{name}' in a parent. Raise its limit.")
-    totals = affordable_totals(spending, balanced)
-    totals = totals[np.all((sizes_of(totals) > 1) | ~replicated, axis=1)]
+    listed = None if balanced else every_design(spending)
+    totals = affordable_totals(spending, balanced) if listed is None else listed[0]
+    usable = np.flatnonzero(np.all((sizes_of(totals) > 1) | ~replicated, axis=1))
+    totals = totals[usable]
+
+    def trees_at(places: np.ndarray) -> Tree:
+        if listed is None:
+            return trees(totals[places], balanced)
+        return jax.tree.map(lambda array: array[usable[places]], listed[1])
+
     if not len(totals):
         raise InputError(
             f"A budget of {budget:g} affords no design that can estimate this. Raise it, or lower the limits."
         )
-    losses = _losses(totals, balanced, guesses, stage, of)
+    losses = _losses(trees_at, len(totals), guesses, stage, of)
     efficiency, cost = np.min(losses.min(axis=0) / losses, axis=1), totals @ prices
     best = np.argmin(np.where(efficiency >= efficiency.max() * (1 - 1e-12), cost, np.inf))
     se = float(np.sqrt(losses[best].max()))
@@ -185,8 +197,13 @@ def optimal_design(
         notes.append(
             "With a single one in each parent, not every variance can be estimated. Limits can ask for two."
         )
+    if not balanced and listed is None:
+        notes.append("Only evenly spread sizes were compared: the budget affords too many others.")
+    if not balanced and totals[best, -2] > _MOST_LISTED:
+        raise too_many()
+    sizes = [int(size) for size in sizes_of(totals[best])] if balanced else _sizes(trees_at(best[None]))
     return Allocation(
-        sizes=dict(zip(names, _layout(totals[best], balanced), strict=True)),
+        sizes=dict(zip(names, sizes, strict=True)),
         totals=dict(zip(names, map(int, totals[best]), strict=True)),
         cost=float(cost[best]),
         se=se,
@@ -197,17 +214,19 @@ def optimal_design(
     )
 
 
-def _losses(totals: np.ndarray, balanced: bool, guesses: np.ndarray, stage: int, of: str) -> np.ndarray:
+def _losses(
+    trees_at: Callable[[np.ndarray], Tree], designs: int, guesses: np.ndarray, stage: int, of: str
+) -> np.ndarray:
     """Return the sampling variance of the target, for each allocation and each guess."""
-    count = len(totals) * len(guesses)
+    count = designs * len(guesses)
     if count > _MOST_EVALUATIONS:
         raise too_many()
     parts = []
     with jax.enable_x64(True):
         for start in range(0, count, _CHUNK):
             design, guess = np.divmod(np.arange(start, start + _CHUNK) % count, len(guesses))
-            parts.append(np.asarray(_chunk(trees(totals[design], balanced), guesses[guess], stage, of)))
-    losses = np.concatenate(parts)[:count].reshape(len(totals), len(guesses))
+            parts.append(np.asarray(_chunk(trees_at(design), guesses[guess], stage, of)))
+    losses = np.concatenate(parts)[:count].reshape(designs, len(guesses))
     if not np.all(np.isfinite(losses) & (losses > 0)):
         raise InputError(
             "The variances lie too far apart, or too far from 1, to compare designs. Check them."
@@ -218,12 +237,9 @@ def _losses(totals: np.ndarray, balanced: bool, guesses: np.ndarray, stage: int,
 _chunk = quick_jit(jax.vmap(sampling_variance, (0, 0, None, None)), static_argnums=(2, 3))
 
 
-def _layout(totals: np.ndarray, balanced: bool) -> list[int | list[int]]:
-    if balanced:
-        return [int(size) for size in sizes_of(totals)]
-    if totals[-2] > _MOST_LISTED:
-        raise too_many()
-    tree = jax.tree.map(lambda array: array[0].astype(int), trees(totals[None], balanced))
+def _sizes(one: Tree) -> list[Any]:
+    """List the number in each parent, for the one design along the tree's leading axis."""
+    tree = jax.tree.map(lambda array: array[0].astype(int), one)
     kinds, sizes = np.zeros(1, int), []
     for count in tree.counts:
         children = count.reshape(-1, count.shape[-1])[kinds]
@@ -236,8 +252,9 @@ def _stages(costs: Any) -> list[str]:
     stages = [name for name in costs if name != "rows"] if isinstance(costs, Mapping) else []
     if not 1 <= len(stages) <= _MOST_STAGES or "rows" not in costs or {"residual", "Intercept"} & set(stages):
         raise InputError(
-            f"Give the cost of a group at each of 1 to {_MOST_STAGES} stages, outermost first, and of a row under "
-            "'rows': for example batch=50, cask=10, rows=2. No stage may be called 'residual' or 'Intercept'."
+            f"Give the cost of a group at each of 1 to {_MOST_STAGES} stages, outermost first, and of a "
+            "row under 'rows': for example batch=50, cask=10, rows=2. No stage may be called 'residual' or "
+            "'Intercept'."
         )
     return stages
 
@@ -255,18 +272,14 @@ def _target(stages: list[str], target: str, of: str, balanced: bool) -> int:
         )
     if not balanced and (len(stages) > 2 or (of == "coef" and target != "Intercept")):
         raise InputError(
-            "Unbalanced designs are searched for one or two stages, and for a variance, a ratio, an icc or the "
-            "mean. Keep this one balanced."
+            "Unbalanced designs are searched for one or two stages, and for a variance, a ratio, an icc or "
+            "the mean. Keep this one balanced."
         )
     return 0 if target == "Intercept" else names.index(target)
 
 
 def _amount(what: str, value: Any, positive: bool) -> float:
-    if not isinstance(value, Real) or not math.isfinite(value) or value < 0 or (positive and value == 0):
-        raise InputError(
-            f"{what} must be a number {'above 0' if positive else 'from 0 up'}. It is {value!r}."
-        )
-    return float(value)
+    return checks.number(what, value, above=0) if positive else checks.number(what, value, least=0)
 
 
 def _is_pair(value: Any) -> bool:
@@ -304,7 +317,8 @@ def _limits(names: list[str], limits: Any) -> tuple[np.ndarray, np.ndarray]:
         ends = [low] if high is None else [low, high]
         if not all(isinstance(end, Real) and end >= 1 and end % 1 == 0 for end in ends) or ends[0] > ends[-1]:
             raise InputError(
-                f"The limit of '{name}' must be a whole number from 1, or the least and the most. It is {given!r}."
+                f"The limit of '{name}' must be a whole number from 1, or the least and the most. "
+                f"It is {given!r}."
             )
         least[names.index(name)], most[names.index(name)] = low, np.inf if high is None else high
     return least, most

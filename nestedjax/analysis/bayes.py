@@ -50,8 +50,8 @@ class Marginal(Distribution):
         """Return the log-density, with all its constants."""
         if jnp.shape(value)[-1:] != self.event_shape:
             raise InputError(
-                f"The observed response must have {self.event_shape[0]} values, one for each row that the model "
-                f"uses, as model.y has. Its shape is {jnp.shape(value)}."
+                f"The observed response must have {self.event_shape[0]} values, one for each row that the "
+                f"model uses, as model.y has. Its shape is {jnp.shape(value)}."
             )
         return _log_prob(self.problem, value - self.loc, self.components)
 

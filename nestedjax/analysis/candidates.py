@@ -77,7 +77,7 @@ def _cannot_grow(totals: np.ndarray, budget: Budget) -> np.ndarray:
 
 
 def trees(totals: np.ndarray, balanced: bool) -> Tree:
-    """Return the designs with these totals, along a leading axis. Sizes within a stage differ by one at most."""
+    """Return the designs with these totals, along a leading axis. A stage's sizes differ by one at most."""
     counts: Any
     if balanced:
         sizes = sizes_of(totals).T
@@ -98,6 +98,6 @@ def trees(totals: np.ndarray, balanced: bool) -> Tree:
 
 
 def _spread(items: np.ndarray, holders: np.ndarray) -> tuple[Any, Any]:
-    """Share items out evenly. Return how many holders get the smaller and the larger share, and the shares."""
+    """Share items evenly. Return how many holders get the smaller and the larger share, and the shares."""
     share, spare = np.divmod(items, np.maximum(holders, 1))
     return np.stack([holders - spare, spare], axis=-1), np.stack([share, share + 1], axis=-1)

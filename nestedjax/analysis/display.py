@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nestedjax.analysis.checks import probability
 from nestedjax.analysis.diagnostics import DiagnosticMethods
 from nestedjax.analysis.prediction import PredictionMethods
 from nestedjax.analysis.summary import SummaryMethods
@@ -44,8 +45,7 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
         figures.require_kind(kind)
         if group not in (None, *self.groups):
             raise InputError(f"{quoted(group)} is no grouping of this fit. Use {listing(list(self.groups))}.")
-        if not isinstance(level, float) or not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, as 0.95 does. It is {level!r}.")
+        level = probability("level", level)
         if not figures.can_plot():
             raise InputError(figures.NEEDS_MATPLOTLIB)
         terms = [term for term in self._design.frame.terms if group in (None, term.group)]
@@ -166,12 +166,16 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
             raise InputError(
                 "Cook's distance measures a change in the fixed effects, and this model has none."
             )
-        if rows:
-            deleted = self.diagnostics().influence()
-            yield "rows", plots.Effects([str(row + 1) for row in deleted.labels], deleted.cooks)
-        for group in dict.fromkeys(term.group for term in terms):
-            deleted = self.diagnostics().influence(group)
-            yield f"levels of {group}", plots.Effects(deleted.labels, deleted.cooks)
+        units = {"rows": (None, [str(row + 1) for row in self._design.frame.rows])} if rows else {}
+        for name, (group, labels) in {
+            **units,
+            **{f"levels of {term.group}": (term.group, term.levels) for term in terms},
+        }.items():
+            distances = self.diagnostics().cooks(group)
+            if lost := [labels[unit] for unit in np.flatnonzero(np.isnan(distances))]:
+                note = f"Among the {name}, {listing(lost)} cannot be left out without losing a coefficient."
+                warnings.warn(f"{note} There is no distance to show.", NestedjaxWarning, stacklevel=3)
+            yield name, plots.Effects(labels, distances)
 
     def _profile_curves(self, names: list[str], level: float) -> dict[str, plots.Profile]:
         curves, refusals = {}, []

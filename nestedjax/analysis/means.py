@@ -45,7 +45,9 @@ class Blocks:
         sizes = np.bincount(blocks.codes)
         columns = sum(term.width + 1 for term in design.terms) + 2
         require_memory(
-            columns * blocks.count * sizes.max(), f"{blocks.count:,} blocks of {sizes.max():,} rows"
+            columns * blocks.count * sizes.max(),
+            f"{blocks.count:,} blocks of {sizes.max():,} rows",
+            "Use model.residual_loglik on all rows.",
         )
         within = np.arange(sizes.max())
         present = within < sizes[:, None]
@@ -66,7 +68,7 @@ class Blocks:
         return f"Blocks({len(self)} blocks of at most {self._rows.shape[1]} rows)"
 
     def rows(self, batch: ArrayLike) -> Array:
-        """Return the positions of a batch's rows among the model's, in one flat array. Padding repeats a row."""
+        """Return the positions of a batch's rows among the model's, as a vector. Padding repeats a row."""
         return jnp.asarray(self._rows)[self._checked(batch)].ravel()
 
     def loglik(

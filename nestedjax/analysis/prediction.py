@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nestedjax.analysis.checks import probability
 from nestedjax.analysis.hypotheses import InferenceMethods
 from nestedjax.analysis.predicting import functions as build
 from nestedjax.analysis.predicting.functions import Functions, require_estimable
@@ -29,7 +29,15 @@ _Names = str | Sequence[str]
 
 
 class Prediction(NamedTuple):
-    """A predicted value, the root of its mean squared error, and a t interval."""
+    """A predicted value with its interval, as `predict_function` returns it.
+
+    Attributes:
+        estimate: The best linear unbiased predictor.
+        se: The root of its mean squared error.
+        df: The degrees of freedom of the t interval; infinite for a normal one.
+        low: The lower end of the interval.
+        high: The upper end.
+    """
 
     estimate: Any
     se: Any
@@ -237,8 +245,7 @@ class PredictionMethods(InferenceMethods):
         """
         self._require_gls()
         _require_choice("method", method, _METHODS)
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, as 0.95 does. It is {level!r}.")
+        probability("level", level)
         variance, slope, bend = prediction_errors(self._design, functions, *self._spread(method), noise)
         corrected = variance - bend.sum(axis=1) if method == "kenward-roger" else variance
         # Near a variance of zero the plain error of a BLUP vanishes, and would take the df with it.

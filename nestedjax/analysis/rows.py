@@ -42,7 +42,7 @@ class Setting(NamedTuple):
         return problem.sample(problem.reduce(self.present(y)))
 
     def present(self, y: Array) -> Array:
-        """Give the rows of weight zero the value of another, so that they cost no digits and spread no NaN."""
+        """Give rows of weight zero the value of another, so that they cost no digits and spread no NaN."""
         if self.weights is None:
             return y
         return jnp.where(self.weights == 0, y[jnp.argmax(self.weights)], y)
@@ -99,14 +99,22 @@ def numbers(name: str, values: Any) -> Array:
         raise InputError(f"{name} must be an array of numbers. It is {quoted(repr(values))}.") from None
 
 
-def column(name: str, values: Any, n: int) -> Array:
+def column(name: str, values: Any, n: int, cure: str = "") -> Array:
     """Check an argument that has one number for each row."""
     array = numbers(name, values)
     if array.shape != (n,):
         raise InputError(
-            f"{name} must have shape ({n},), one value for each row that the model uses, and has {array.shape}."
+            f"{name} must have shape ({n},), one value for each row that the model uses, and has "
+            f"{array.shape}.{cure}"
         )
     return array
+
+
+def response(design: Design, y: Any) -> Array:
+    """Check one response."""
+    if y is None:
+        raise InputError("There is no response. Pass y, or draw one with model.simulate.")
+    return column("y", y, design.n, " For many responses, use estimate_many or jax.vmap.")
 
 
 def _finite(name: str, array: Array) -> Array:
@@ -148,8 +156,8 @@ def _term_columns(design: Design, term: Term, z: Mapping[str, Any]) -> Array:
     source = term.source
     if term.known is not None or design.whitening.error_root is not None:
         raise InputError(
-            f"z cannot replace a column of '{source.group}', which is absorbed in a known covariance. Build a "
-            "new Model with the other values."
+            f"z cannot replace a column of '{source.group}', which is absorbed in a known covariance. "
+            "Build a new Model with the other values."
         )
     assert source.z is not None
     columns = [

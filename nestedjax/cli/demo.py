@@ -18,6 +18,13 @@ _DATA = (
 def demo(*, replicates: int = 100_000, seed: int = 0, json: Json = False) -> None:
     """Fit a built-in example, then compare ML and REML on its design.
 
+    **Examples**
+
+    ```
+    nestedjax demo
+    nestedjax demo --replicates 1000000 --json
+    ```
+
     Args:
         replicates: How many data sets to simulate from the fit.
         seed: The seed of the simulation.

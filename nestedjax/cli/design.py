@@ -34,11 +34,12 @@ def design(
     Args:
         costs: `STAGE=COST,...,rows=COST`: of one group at each stage, outermost first, and of one row.
         budget: The most that the design may cost.
-        variances: `STAGE=GUESS,...,residual=GUESS`. With any `LOW:HIGH`, the design is maximin over the range.
+        variances: `STAGE=GUESS,...,residual=GUESS`. With any `LOW:HIGH`, the design is maximin over it.
         target: A stage, `residual`, or `Intercept` for the mean.
         of: The target's `variance`, `ratio` or `icc`, or the `coef` of a covariate that varies at its stage.
-        limits: `STAGE=N` or `STAGE=LEAST:MOST`, between commas: the number of a stage, or `rows`, in each parent.
-        unbalanced: Let the sizes within a stage differ by one.
+        limits: `STAGE=N` or `STAGE=LEAST:MOST`, between commas: the number of a stage, or of `rows`, in
+            each parent.
+        unbalanced: Let the sizes within a stage differ.
     """
     prices, guesses, bounds = (
         _named("--costs", costs),

@@ -11,10 +11,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from cyclopts import Group, Parameter
 
 from nestedjax.cli.console import waiting
-from nestedjax.cli.options import DEFAULT_DATA, DataOptions, File, Formula, floats, pairs, words
+from nestedjax.cli.options import (
+    DEFAULT_DATA,
+    DataOptions,
+    File,
+    Formula,
+    check_outputs,
+    chosen_format,
+    pairs,
+    prior_ratios,
+    words,
+)
 from nestedjax.errors import InputError
 from nestedjax.report import figures
-from nestedjax.report.output import check_target, to_json, write_file
+from nestedjax.report.output import to_json, write_file
 from nestedjax.report.table import Table
 
 if TYPE_CHECKING:
@@ -37,7 +47,8 @@ class _Output:
             to the residual's, with exact intervals and tests where they apply; `terms`, type III F tests.
         means: The marginal means of these columns, such as `variety` or `variety,place`.
         pairwise: The differences between those means, with Tukey's adjustment.
-        predict: A file of new rows: predict each, with an interval for a new observation.
+        predict: A file of new rows: predict each, with an interval for a new observation. After
+            `--weights`, it needs that column too.
         format: The form of what is printed.
         json: The same as `--format json`.
         out: Write to this file instead of printing.
@@ -68,15 +79,12 @@ class _Output:
         """Refuse what would fail only after the fit."""
         if len(self.chosen()) > 1:
             raise InputError(f"{' and '.join(self.chosen())} each choose what to print. Give one of them.")
-        if self.json and self.format not in ("text", "json"):
-            raise InputError(f"--json and --format {self.format} disagree. Give one of them.")
+        chosen_format(self.json, self.format)
         plots = pairs("--plot", self.plot)
         for kind, path in plots.items():
             figures.require_kind(kind)
             figures.check_plot_target(path)
-        paths = [path for path in (self.out, self.report, *plots.values()) if path is not None]
-        if len({check_target(path, inputs) for path in paths}) < len(paths):
-            raise InputError("Two outputs name the same file. Give each a file of its own.")
+        check_outputs([self.out, self.report, *plots.values()], inputs)
 
 
 _DEFAULT_OUTPUT = _Output()
@@ -116,16 +124,16 @@ def fit(
             predictions, Kenward and Roger's.
     """
     output.check([file, *data.files(), *filter(None, [output.predict])])
-    if not 0 < level < 1:
-        raise InputError(f"--level must lie between 0 and 1, as 0.95 does. It is {level:g}.")
     if "~" in file and "~" not in formula and not os.path.exists(os.path.expanduser(file)):
         raise InputError('The file comes before the formula, as in: nestedjax fit data.csv "y ~ x + (1 | a)"')
     options: dict[str, Any] = {"truncate": True} if truncate else {}
     if prior is not None:
-        options["prior"] = _prior(prior)
+        options["prior"] = prior_ratios(prior)
+    from nestedjax.analysis.checks import probability
     from nestedjax.analysis.methods import require_method
     from nestedjax.design.formula import parse_formula
 
+    probability("--level", level)
     require_method(method, options)
     if many := parse_formula(formula).many:
         _refuse_for_many(output, level, df)
@@ -133,8 +141,8 @@ def fit(
     from nestedjax import fitting
 
     result = fitting.fit(formula, file, method, **keywords, **options)
-    shown = result if many else _shown(result, output, level, df)
-    text = _written(shown, "json" if output.json else output.format)
+    shown = result if many else _shown(result, output, level, df, data.weights)
+    text = _written(shown, chosen_format(output.json, output.format))
     if output.report is not None:
         with waiting("Writing the report"):
             result.report(output.report, level=level, df=df or "satterthwaite")
@@ -146,11 +154,6 @@ def fit(
         write_file(output.out, text)
 
 
-def _prior(text: str) -> float | list[float]:
-    ratios = floats("--prior", text)
-    return ratios[0] if len(ratios) == 1 else ratios
-
-
 def _refuse_for_many(output: _Output, level: float, df: str | None) -> None:
     given = {"--report": output.report, "--plot": output.plot, "--level": level != 0.95}
     given["--df"] = df not in (None, "satterthwaite")
@@ -159,7 +162,7 @@ def _refuse_for_many(output: _Output, level: float, df: str | None) -> None:
         raise InputError(f"{flag} is for one response. Leave it out, or name one in place of cbind().")
 
 
-def _shown(fit: Fit, output: _Output, level: float, df: str | None) -> Any:
+def _shown(fit: Fit, output: _Output, level: float, df: str | None, weights: str | None) -> Any:
     inference: Mapping[str, Any] = {"level": level, "method": df or "kenward-roger"}
     about = f"{100 * level:g}% intervals, {inference['method']}"
     if output.means is not None:
@@ -168,7 +171,7 @@ def _shown(fit: Fit, output: _Output, level: float, df: str | None) -> Any:
         title = f"Differences of marginal means ({about}, Tukey's adjustment)"
         return _table(fit.pairwise(words(output.pairwise), **inference), title)
     if output.predict is not None:
-        predicted = fit.predict(output.predict, interval="prediction", **inference)
+        predicted = fit.predict(output.predict, interval="prediction", weights=weights, **inference)
         predicted.insert(0, "row", range(1, len(predicted) + 1))
         return _table(predicted, f"Predictions of new observations ({about})")
     match output.table:

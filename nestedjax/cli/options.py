@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
 from nestedjax.design.options import ReadOptions
 from nestedjax.errors import InputError
+from nestedjax.report.output import check_target
 
 _MODEL = Group("Weights and known covariances", sort_key=1)
 _READING = Group("Reading the file (what is left out is worked out)", sort_key=2)
@@ -21,6 +22,10 @@ File = Annotated[
 ]
 Formula = Annotated[str, Parameter(help='The model, as in lme4: `"y ~ x + (1 | a/b)"`.')]
 Json = Annotated[bool, Parameter(help="Print JSON instead of tables.", show_default=False)]
+Format = Annotated[
+    Literal["text", "csv", "latex", "json"],
+    Parameter(help="How to print the results. CSV is the tidy table."),
+]
 Report = Annotated[
     str | None, Parameter(help="Also write one self-contained HTML page to this file.", metavar="FILE")
 ]
@@ -76,22 +81,36 @@ class DataOptions:
     def keywords(self) -> dict[str, Any]:
         """Return the keyword arguments of `fit` and `Model`."""
         read = self.read()
-        covariances: dict[str, Any] = {**pairs("--covariance", self.covariance)}
-        for term, path in pairs("--pedigree", self.pedigree).items():
-            if term in covariances:
-                raise InputError(f"'{term}' has both a --covariance and a --pedigree. Give one of them.")
-            from nestedjax.design.relationship import pedigree
+        covariances = None
+        if self.covariance or self.pedigree:
+            from nestedjax.design.relationship import known_covariances
 
-            covariances[term] = pedigree(path)
+            covariances = known_covariances(
+                pairs("--covariance", self.covariance), pairs("--pedigree", self.pedigree)
+            )
         return {
             "weights": self.weights,
             "offset": self.offset,
-            "covariances": covariances or None,
+            "covariances": covariances,
             "read": read,
         }
 
 
 DEFAULT_DATA = DataOptions()
+
+
+def chosen_format(json: bool, format: str) -> str:
+    """Reconcile `--json` and `--format`."""
+    if json and format not in ("text", "json"):
+        raise InputError(f"--json and --format {format} disagree. Give one of them.")
+    return "json" if json else format
+
+
+def check_outputs(paths: Sequence[str | None], inputs: Sequence[str]) -> None:
+    """Refuse files that cannot be written, that are inputs, or that two outputs share."""
+    targets = [check_target(path, inputs) for path in paths if path is not None]
+    if len(set(targets)) < len(targets):
+        raise InputError("Two outputs name the same file. Give each a file of its own.")
 
 
 def words(text: str) -> list[str]:
@@ -105,6 +124,12 @@ def floats(flag: str, text: str) -> list[float]:
         return [float(word) for word in text.split(",")]
     except ValueError:
         raise InputError(f"{flag} takes numbers between commas, such as 0.5,2. It is '{text}'.") from None
+
+
+def prior_ratios(text: str) -> float | list[float]:
+    """Read `--prior`."""
+    ratios = floats("--prior", text)
+    return ratios[0] if len(ratios) == 1 else ratios
 
 
 def pairs(flag: str, items: Sequence[str] | None) -> dict[str, str]:

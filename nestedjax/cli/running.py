@@ -2,13 +2,12 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Group, Parameter
 
-from nestedjax.errors import InputError
 from nestedjax.report.output import to_json
 from nestedjax.report.table import Table
 
@@ -17,11 +16,6 @@ if TYPE_CHECKING:
 
 _MACHINE = Group("Where it runs", sort_key=5)
 _ROWS_AT_A_TIME = 2**18
-
-Format = Annotated[
-    Literal["text", "csv", "latex", "json"],
-    Parameter(help="How to print the results. CSV is the tidy table."),
-]
 
 
 @Parameter(name="*")
@@ -66,12 +60,21 @@ def replicate_as_csv(study: "Study", replicate: int, scenario: int) -> str:
     """Return the data of one replicate: its response, and the columns that the true model uses."""
     import numpy as np
 
+    from nestedjax.design.formula import parse_formula
+    from nestedjax.design.frame import uses_of
+    from nestedjax.design.syntax import label
+
     response = study.response(replicate, scenario=scenario)
     frame = study._plans[scenario].scenario.model._design.frame
-    name = frame.formula.partition("~")[0].strip()
-    columns = {name if name.isidentifier() else "y": response}
+    parsed = parse_formula(frame.formula)
+    single = () if parsed.many else parsed.responses
+    # The response of log(y) is drawn on that scale, so the file's own y must not pass for it.
+    observed = {name for name, _ in uses_of([single], "numbers")}
+    columns = {label(single[0]) if single else "y": response}
     columns |= {
-        key.strip("`"): np.asarray(values) for key, values in frame.variables.items() if key not in columns
+        name: np.asarray(values)
+        for name, values in frame.variables.items()
+        if name not in columns and name not in observed
     }
     return Table(list(columns), list(zip(*columns.values(), strict=True))).to_csv()
 
@@ -86,10 +89,3 @@ def estimates_as_csv(study: "Study") -> Iterator[bytes]:
             frame = study.estimates(range(start, min(start + step, scenario["replicates"])), scenario=number)
             frame.insert(0, "scenario", number)
             yield frame.to_csv(index=False, header=number == start == 0, lineterminator="\n").encode()
-
-
-def require_distinct(paths: Sequence[Any]) -> None:
-    """Refuse to write two results to one file."""
-    given = [os.path.realpath(os.path.expanduser(path)) for path in paths]
-    if len(set(given)) < len(given):
-        raise InputError("Two outputs have the same name, so one would overwrite the other. Rename one.")

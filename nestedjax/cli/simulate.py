@@ -8,11 +8,25 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cyclopts import Group, Parameter
 
 from nestedjax.cli import running
-from nestedjax.cli.options import DEFAULT_DATA, DataOptions, File, Formula, Json, Report, floats, pairs, words
-from nestedjax.cli.running import DEFAULT_MACHINE, Format, Machine
+from nestedjax.cli.options import (
+    DEFAULT_DATA,
+    DataOptions,
+    File,
+    Format,
+    Formula,
+    Json,
+    Report,
+    check_outputs,
+    chosen_format,
+    floats,
+    pairs,
+    prior_ratios,
+    words,
+)
+from nestedjax.cli.running import DEFAULT_MACHINE, Machine
 from nestedjax.design.formula import parse_formula
 from nestedjax.errors import InputError
-from nestedjax.report.output import check_target, write_file
+from nestedjax.report.output import write_file
 
 if TYPE_CHECKING:
     from nestedjax.analysis.parameters import Params
@@ -83,8 +97,8 @@ def simulate(
         replicate: Print the data of the replicate with this index, as CSV, instead of the results.
     """
     parse_formula(formula)
-    inputs, outputs = [file, *data.files()], [path for path in (report, estimates) if path is not None]
-    running.require_distinct([check_target(path, inputs) for path in outputs])
+    inputs, format = [file, *data.files()], chosen_format(json, format)
+    check_outputs([report, estimates], inputs)
     limits = {name: floats("--mcse", value)[0] for name, value in pairs("--mcse", mcse).items()}
     running.use_all_cores()
     from nestedjax.design.reading import load
@@ -110,7 +124,7 @@ def simulate(
         **dataclasses.asdict(machine),
     )
     if replicate is None:
-        print(running.printed(study, "json" if json else format), end="")
+        print(running.printed(study, format), end="")
     else:
         print(running.replicate_as_csv(study, replicate, 0), end="")
     if report is not None:
@@ -150,8 +164,7 @@ def _methods(names: list[str], prior: str | None) -> list[Any]:
     takers = [name for name in names if "prior" in METHODS[name].options]
     if not takers:
         raise InputError(f"--prior is for methods such as minque, and none of {', '.join(names)} takes one.")
-    ratios = floats("--prior", prior)
-    options = {"prior": ratios if len(ratios) > 1 else ratios[0]}
+    options = {"prior": prior_ratios(prior)}
     return [{"method": name, "name": name, **options} if name in takers else name for name in names]
 
 

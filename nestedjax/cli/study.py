@@ -14,8 +14,8 @@ from cyclopts import Group, Parameter
 
 from nestedjax.cli import running
 from nestedjax.cli.console import tell
-from nestedjax.cli.options import Json
-from nestedjax.cli.running import DEFAULT_MACHINE, Format, Machine
+from nestedjax.cli.options import Format, Json, chosen_format
+from nestedjax.cli.running import DEFAULT_MACHINE, Machine
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.report.output import check_target, write_file
 
@@ -61,7 +61,13 @@ def study(
 ) -> None:
     """Run a grid of simulations from a TOML file. If it is stopped, the same command resumes it.
 
-    **Example of a spec**
+    **Examples**
+
+    ```
+    nestedjax study spec.toml --out results
+    ```
+
+    with this in `spec.toml`:
 
     ```
     formula = "y ~ 1 + (1 | a)"
@@ -81,6 +87,7 @@ def study(
         replicate: Print the data of the replicate with this index, as CSV, instead of the results.
         scenario: The scenario of `--replicate`.
     """
+    format = chosen_format(json, format)
     running.use_all_cores()
     from nestedjax.simulation import hosts
     from nestedjax.simulation.running import monte_carlo
@@ -102,7 +109,7 @@ def study(
         print(running.replicate_as_csv(result, replicate, scenario), end="")
         return
     written = _write(result, folder, estimates)
-    print(running.printed(result, "json" if json else format), end="", flush=True)
+    print(running.printed(result, format), end="", flush=True)
     tell(f"Wrote {', '.join(written)} in {folder}.")
 
 
@@ -180,6 +187,6 @@ def _initialize(cluster: Cluster) -> None:
         )
     except RuntimeError as error:
         raise InputError(
-            f"Cannot join the other processes at {cluster.coordinator} ({error}). Check the address, and that "
-            "its port is free."
+            f"Cannot join the other processes at {cluster.coordinator} ({error}). Check the address, and "
+            "that its port is free."
         ) from None

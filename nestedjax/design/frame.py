@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.factors import CellLabels, Factor, cross
+from nestedjax.design.factors import Factor, cross
 from nestedjax.design.formula import Bar, Formula, Term, parse_formula, term_name
 from nestedjax.design.limits import MAX_COLUMNS, MAX_SLOPES
 from nestedjax.design.matrix import MatrixPlan, build_matrix
@@ -24,7 +24,7 @@ from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
 
 # Arrays given as weights= or offset= join the table under names that no formula can spell.
-_WEIGHTS, _OFFSET = "`weights`", "`offset`"
+WEIGHTS, OFFSET = "`weights`", "`offset`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,43 +46,21 @@ class RandomTerm:
     names: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class NewTerm:
-    """A random term in new rows.
-
-    Attributes:
-        codes: Each row's position among the fitted levels; -1 for a new level or an absent column.
-        labels: Each row's label, or None if a column of the grouping is absent.
-        z: As in `RandomTerm`.
-    """
-
-    codes: np.ndarray
-    labels: Factor | None
-    z: np.ndarray | None
-
-
-@dataclass(frozen=True, eq=False)
-class NewRows:
-    """New rows, coded as the fitted ones were. `terms` follows `Frame.terms`."""
-
-    x: np.ndarray
-    offset: np.ndarray | None
-    terms: tuple[NewTerm, ...]
-
-
 @dataclass(frozen=True)
-class _TermPlan:
+class TermPlan:
+    """How a random term is coded: its grouping, and its columns among those of its bar."""
+
     group: Term
     effects: MatrixPlan
     columns: slice
 
 
 @dataclass(frozen=True)
-class _Recipe:
-    """All that `Frame.encode` replays."""
+class Recipe:
+    """All that `new_rows.encode` replays."""
 
     fixed: MatrixPlan
-    terms: tuple[_TermPlan, ...]
+    terms: tuple[TermPlan, ...]
     offsets: tuple[Node, ...]
     kinds: dict[Use, str]  # what each use outside the groupings was converted to
     states: dict[Node, State]
@@ -109,6 +87,7 @@ class Frame:
         notes: Warnings, as sentences.
         variables: The kept rows of each column in use, as numbers or as a `Factor`.
         predictors: The columns that the fixed terms read.
+        recipe: How to code new rows alike.
     """
 
     formula: str
@@ -126,49 +105,12 @@ class Frame:
     notes: tuple[str, ...]
     variables: dict[str, np.ndarray | Factor]
     predictors: tuple[str, ...]
-    _recipe: _Recipe = field(repr=False)
+    recipe: Recipe = field(repr=False)
 
     @property
     def fixed_plan(self) -> MatrixPlan:
         """What each column of `x` multiplies, and the levels of its factors."""
-        return self._recipe.fixed
-
-    def encode(self, new_data: Any, *, offset: Any = None) -> NewRows:
-        """Code new rows with the fitted levels and transforms.
-
-        Args:
-            new_data: Anything that `build_frame` takes; a `Factor` may stand for a column. Columns that
-                only group may be absent.
-            offset: The new rows' offset, where the fitted one was given as an array.
-        """
-        recipe = self._recipe
-        table = load(new_data, recipe.read)
-        if (_OFFSET, "numbers") in recipe.kinds:
-            if offset is None:
-                raise InputError(
-                    "The offset was given as an array, so new rows have none. Put it in a column, and write "
-                    "offset(column) in the formula."
-                )
-            table = table.with_column(_OFFSET, column_of("offset", offset, ReadOptions()))
-        groupings = [list(_uses([plan.group], "labels")) for plan in recipe.terms]
-        present = [all(table.has(name) for name, _ in needed) for needed in groupings]
-        kinds = {
-            use: "labels" for needed, has in zip(groupings, present, strict=True) if has for use in needed
-        }
-        columns = {use: table.convert(use[0], kind) for use, kind in (kinds | recipe.kinds).items()}
-        for (name, _), values in columns.items():
-            gaps = values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
-            if gaps.any():
-                raise InputError(
-                    f"{quoted(name.strip('`'))} is missing in {table.place(int(gaps.argmax()))} of the new "
-                    "data. Fill it in, or remove the row."
-                )
-        scope = Scope(columns, table.n_rows, table.place, recipe.states)
-        terms = tuple(
-            _new_term(term, plan, scope, has)
-            for term, plan, has in zip(self.terms, recipe.terms, present, strict=True)
-        )
-        return NewRows(recipe.fixed.encode(scope), _total(recipe.offsets, scope), terms)
+        return self.recipe.fixed
 
 
 def build_frame(
@@ -194,21 +136,21 @@ def build_frame(
     """
     parsed = parse_formula(formula)
     effects = [*parsed.fixed, *(term for bar in parsed.bars for term in bar.effects)]
-    effect_uses = list(_uses(effects, "variable"))
-    group_uses = list(_uses([bar.group for bar in parsed.bars], "labels"))
+    effect_uses = list(uses_of(effects, "variable"))
+    group_uses = list(uses_of([bar.group for bar in parsed.bars], "labels"))
     table = load(data, read)
-    table, weight_nodes = _side_column(table, weights, _WEIGHTS)
-    table, offset_nodes = _side_column(table, offset, _OFFSET)
+    table, weight_nodes = _side_column(table, weights, WEIGHTS)
+    table, offset_nodes = _side_column(table, offset, OFFSET)
     offsets = parsed.offsets + offset_nodes
-    replayed = [*effect_uses, *_uses([offsets], "numbers")]
+    replayed = [*effect_uses, *uses_of([offsets], "numbers")]
     needed = [
         *replayed,
         *group_uses,
-        *_uses([weight_nodes], "numbers"),
+        *uses_of([weight_nodes], "numbers"),
         *((name, "labels") for name in extra),
     ]
     responses = _responses(parsed, table, needed, need_response)
-    response_uses = list(_uses([responses], "numbers"))
+    response_uses = list(uses_of([responses], "numbers"))
     if not (parsed.many and responses):
         needed, response_uses = response_uses + needed, []
     scope, rows, notes = complete_rows(table, needed, response_uses)
@@ -227,17 +169,18 @@ def build_frame(
         fixed_terms=fixed.terms,
         terms=terms,
         weights=_positive_weights(weight_nodes[0], scope) if weight_nodes else None,
-        offset=_total(offsets, scope),
+        offset=total_offset(offsets, scope),
         rows=rows,
         n_dropped=table.n_rows - len(rows),
         notes=tuple(dict.fromkeys(notes)),
         variables=_variables(scope, effect_uses),
-        predictors=tuple(dict.fromkeys(name for name, _ in _uses(parsed.fixed, "variable"))),
-        _recipe=_Recipe(fixed, plans, offsets, kinds, scope.states, read),
+        predictors=tuple(dict.fromkeys(name for name, _ in uses_of(parsed.fixed, "variable"))),
+        recipe=Recipe(fixed, plans, offsets, kinds, scope.states, read),
     )
 
 
-def _uses(terms: Iterable[Term], kind: str) -> Iterable[Use]:
+def uses_of(terms: Iterable[Term], kind: str) -> Iterable[Use]:
+    """Yield the columns that some terms read, each with the form that it is wanted in."""
     nodes = dict.fromkeys(node for term in terms for node in term)
     return (use for node in nodes for use in uses(node, kind))
 
@@ -266,7 +209,7 @@ def _responses(parsed: Formula, table: Table, needed: list[Use], required: bool)
             raise InputError(f"The response of the formula must be a column, not {node}.")
         else:
             responses.append(node)
-    if not required and not any(table.has(name) for name, _ in _uses([tuple(responses)], "numbers")):
+    if not required and not any(table.has(name) for name, _ in uses_of([tuple(responses)], "numbers")):
         return ()
     variables = {node for term in parsed.fixed + tuple(bar.group for bar in parsed.bars) for node in term}
     for node in variables.intersection(responses):
@@ -288,7 +231,8 @@ def _response_values(responses: Term, many: bool, scope: Scope) -> np.ndarray | 
     return values.T if many else values[0]
 
 
-def _total(offsets: Term, scope: Scope) -> np.ndarray | None:
+def total_offset(offsets: Term, scope: Scope) -> np.ndarray | None:
+    """Add up the offsets, if there are any."""
     return np.sum([scope.numbers(node) for node in offsets], axis=0) if offsets else None
 
 
@@ -308,10 +252,10 @@ def _variables(scope: Scope, effect_uses: list[Use]) -> dict[str, np.ndarray | F
     """Keep one form of each column: the one that the effects read, and numbers before labels."""
     in_effects = set(effect_uses)
     ranked = sorted(scope.columns, key=lambda use: (use in in_effects, use[1] != "labels"))
-    return {name: scope.columns[name, kind] for name, kind in ranked if name not in (_WEIGHTS, _OFFSET)}
+    return {name: scope.columns[name, kind] for name, kind in ranked if name not in (WEIGHTS, OFFSET)}
 
 
-def _random_terms(bars: Sequence[Bar], scope: Scope) -> tuple[tuple[RandomTerm, ...], tuple[_TermPlan, ...]]:
+def _random_terms(bars: Sequence[Bar], scope: Scope) -> tuple[tuple[RandomTerm, ...], tuple[TermPlan, ...]]:
     terms, plans = [], []
     seen: set[tuple[frozenset[Node], str]] = set()
     for bar in bars:
@@ -337,17 +281,5 @@ def _random_terms(bars: Sequence[Bar], scope: Scope) -> tuple[tuple[RandomTerm, 
             is_intercept = effects.products[block] == ((),)
             columns = None if is_intercept else z[:, block]
             terms.append(RandomTerm(group, factor.codes, factor.levels, columns, names[block]))
-            plans.append(_TermPlan(bar.group, effects, block))
+            plans.append(TermPlan(bar.group, effects, block))
     return tuple(terms), tuple(plans)
-
-
-def _new_term(term: RandomTerm, plan: _TermPlan, scope: Scope, has_grouping: bool) -> NewTerm:
-    z = None if term.z is None else plan.effects.encode(scope)[:, plan.columns]
-    if not has_grouping:
-        return NewTerm(np.full(scope.n_rows, -1), None, z)
-    fitted = (
-        [part.levels for part in term.levels.parts] if isinstance(term.levels, CellLabels) else [term.levels]
-    )
-    parts = [scope.labels(node).spelt_as(levels) for node, levels in zip(plan.group, fitted, strict=True)]
-    labels = cross(parts)
-    return NewTerm(labels.codes_among(list(term.levels)), labels, z)

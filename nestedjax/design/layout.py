@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.limits import MAX_TERM_ORDER, require_memory
+from nestedjax.design.limits import MAX_TERM_ORDER
+from nestedjax.design.memory import require_memory
 from nestedjax.design.wording import counted, quoted
 from nestedjax.errors import InputError
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from nestedjax.design.factors import Factor
 from nestedjax.design.formula import Term, term_name
-from nestedjax.design.limits import MAX_FACTORS_IN_TERM, require_memory
+from nestedjax.design.limits import MAX_FACTORS_IN_TERM
+from nestedjax.design.memory import require_memory
 from nestedjax.design.syntax import Node, label
 from nestedjax.design.transforms import Scope
 from nestedjax.design.wording import counted, listing, quoted

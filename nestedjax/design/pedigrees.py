@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nestedjax.design.factors import respell
-from nestedjax.design.limits import require_memory
+from nestedjax.design.memory import require_memory
 from nestedjax.design.reading.table import Table
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError

@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nestedjax.design.factors import CellLabels, Factor, NumberLabels, positions_among
-from nestedjax.design.limits import require_memory
+from nestedjax.design.memory import require_memory
 from nestedjax.design.options import ReadOptions
 from nestedjax.design.pedigrees import additive_relationships, is_pedigree
 from nestedjax.design.reading import load
@@ -44,6 +44,13 @@ def pedigree(
         A square frame, labelled by animal as text.
     """
     return _labelled(*additive_relationships(load(data, read), columns))
+
+
+def known_covariances(matrices: Mapping[str, Any], pedigrees: Mapping[str, Any]) -> dict[str, Any]:
+    """Join the matrices and the pedigrees that a command or a spec gives, each by term."""
+    for term in matrices.keys() & pedigrees.keys():
+        raise InputError(f"{quoted(term)} has both a covariance and a pedigree. Give one of them.")
+    return {**matrices, **{term: pedigree(given) for term, given in pedigrees.items()}}
 
 
 def restricted_interaction(

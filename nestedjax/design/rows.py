@@ -9,7 +9,6 @@ import numpy as np
 
 from nestedjax.design.factors import Factor, NumberLabels, cross
 from nestedjax.design.formula import Bar
-from nestedjax.design.partitions import Partition
 from nestedjax.design.reading.table import Table
 from nestedjax.design.syntax import Name
 from nestedjax.design.transforms import Scope, Use
@@ -96,13 +95,10 @@ def reused_label_notes(bars: Sequence[Bar], scope: Scope) -> list[str]:
 
 def _may_be_nested(outer: Factor, inner: Factor) -> bool:
     n_outer, n_inner = len(outer.levels), len(inner.levels)
-    finer, coarser = sorted(
-        (Partition(f.codes, len(f.levels)) for f in (outer, inner)), key=lambda f: -f.count
-    )
-    if finer.refines(coarser):  # Nested by their labels already.
-        return False
     cells = cross([outer, inner])
     n_cells = len(cells.levels)
+    if n_cells == max(n_outer, n_inner):  # Nested by their labels already.
+        return False
     if n_cells == len(cells):  # With one row a cell, outer:inner would be the residual.
         return False
     if 2 * n_cells > n_outer * n_inner:

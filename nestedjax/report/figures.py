@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 BLUE, RED = COLOURS[:2]
 GREY = "#777777"
-NEEDS_MATPLOTLIB = "Plots need matplotlib. Install it with: pip install matplotlib"
+NEEDS_MATPLOTLIB = "Plots need matplotlib. Install the `plot` extra, or: pip install matplotlib"
 WIDTH = 8.6  # inches
 # Each plot's heading in a report, and how to read it.
 FIT_PLOTS = {

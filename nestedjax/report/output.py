@@ -1,6 +1,7 @@
 """Results leaving the program: strict JSON, and files that are written whole or not at all."""
 
 import contextlib
+import errno
 import json
 import math
 import os
@@ -65,6 +66,8 @@ def write_file(
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
     except OSError as error:
+        if error.errno == errno.ENOSPC:  # The system's failure, and no fault of the input.
+            raise OSError(error.errno, error.strerror, str(path)) from None
         raise InputError(f"Cannot write '{path}': {error.strerror}. Choose another file.") from None
     finally:
         with contextlib.suppress(OSError):

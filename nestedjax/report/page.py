@@ -5,9 +5,9 @@ from __future__ import annotations
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
+from importlib import metadata
 from typing import TYPE_CHECKING
 
-from nestedjax import __version__
 from nestedjax.report.figures import render
 from nestedjax.report.table import visible
 
@@ -47,7 +47,7 @@ def page(title: str, blocks: Iterable[str]) -> str:
             f"<style>{_STYLE}</style></head><body>",
             _element("h1", title),
             *blocks,
-            f"<footer>Made by nestedjax {__version__}.</footer></body></html>\n",
+            f"<footer>Made by nestedjax {_version()}.</footer></body></html>\n",
         ]
     )
 
@@ -82,6 +82,13 @@ def picture(figure: Figure, caption: str) -> str:
     source = "data:image/svg+xml;base64," + base64.b64encode(render(figure, "svg")).decode()
     image = f'<img alt="{escape(visible(caption.partition(". ")[0]))}" src="{source}">'
     return f"<figure>{image}{_element('figcaption', caption)}</figure>"
+
+
+def _version() -> str:
+    try:
+        return metadata.version("nestedjax")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def _element(tag: str, words: str) -> str:

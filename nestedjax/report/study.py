@@ -72,6 +72,20 @@ def plot_measure(
     return figure
 
 
+def measure_figure(
+    scenarios: Sequence[Record], rows: Sequence[Record], measure: str, x: str | None = None
+) -> Figure:
+    """Plot some rows of a study, with a layout that suits its scenarios."""
+    x, others = _layout(scenarios, x)
+    series = ["method"]
+    if "procedure" in rows[0]:
+        series = ["procedure", *_varying(rows, ["method", "level", "alpha"])]
+    # Variances are what the methods differ in, so they come first.
+    ordered = sorted(rows, key=lambda row: row["kind"] != "variance")
+    titled = [{**row, "parameter": _parameter(row)} for row in ordered]
+    return plot_measure(titled, measure, x, series, ["parameter", *others], _reference(rows, measure))
+
+
 def study_page(study: Record, tables: Sequence[Table]) -> str:
     """Return the report of a study, with these tables of its results."""
     scenarios = Table.from_records(map(_scenario, study["scenarios"]))
@@ -119,42 +133,48 @@ def _meanings(results: Sequence[Record]) -> Iterator[str]:
 
 
 def _pictures(study: Record) -> Iterator[str]:
-    x, others = _layout(study["scenarios"])
     for measure, (part, name, meaning) in _MEASURES.items():
         rows = [row for row in study[part] if row.get(measure) is not None]
-        if part == "results":  # Variances are what the methods differ in, so they come first.
-            rows.sort(key=lambda row: row["kind"] != "variance")
         if measure in ("zero", "negative"):
             seen = {row["parameter"] for row in rows if row[measure]}
             rows = [row for row in rows if row["parameter"] in seen]
         if not rows:
             continue
-        levels = {row.get("level", row.get("alpha")) for row in rows}
-        reference = 0 if measure == "bias" else levels.pop() if len(levels) == 1 else None
-        series = ["method"] if part == "results" else _varying(rows, ["method", "level", "null", "alpha"])
-        series = series if part == "results" else ["procedure", *series]
-        titled = [{**row, "parameter": _parameter(row)} for row in rows]
-        figure = plot_measure(titled, measure, x, series, ["parameter", *others], reference)
-        line = "" if part == "results" or reference is None else " The dashed line is the nominal rate."
+        figure = measure_figure(study["scenarios"], rows, measure)
+        nominal = part != "results" and _reference(rows, measure) is not None
+        line = " The dashed line is the nominal rate." if nominal else ""
         yield page.picture(figure, f"{name.capitalize()}. {meaning} Bars reach {_Z} MCSE each way.{line}")
 
 
+def _reference(rows: Sequence[Record], measure: str) -> float | None:
+    """Return the value that a measure is judged against, if all rows share one."""
+    if measure not in ("coverage", "rejection"):
+        return {"bias": 0, "difference": 0, "relative_efficiency": 1}.get(measure)
+    levels = {row.get("level", row.get("alpha")) for row in rows}
+    return levels.pop() if len(levels) == 1 else None
+
+
 def _parameter(row: Record) -> str:
-    kind = {"ratio": "ratio", "icc": "ICC", "variance": "variance", "covariance": "covariance"}.get(
-        row["kind"]
-    )
-    return f"{row['parameter']} ({kind})" if kind else row["parameter"]
+    return f"{row['parameter']} (variance)" if row["kind"] == "variance" else row["parameter"]
 
 
-def _layout(scenarios: Sequence[Record]) -> tuple[str | None, list[str]]:
+def _layout(scenarios: Sequence[Record], x: str | None) -> tuple[str | None, list[str]]:
     """Choose the label along the axis (a numeric one with the most values), and those of the panels."""
-    labels = [scenario["labels"] for scenario in scenarios]
-    keys = _varying(labels, list(dict.fromkeys(key for own in labels for key in own)))
-    if len({tuple(str(own.get(key)) for key in keys) for own in labels}) < len(labels):
+    labels = [{**scenario["labels"], "scenario": scenario["scenario"]} for scenario in scenarios]
+
+    def kinds(keys: Sequence[str]) -> int:
+        return len({tuple(str(own.get(key)) for key in keys) for own in labels})
+
+    keys = _varying(labels, list(dict.fromkeys(key for own in scenarios for key in own["labels"])))
+    if x is None and kinds(keys) < len(labels):
         return "scenario", []
-    values = {key: {own.get(key) for own in labels} for key in keys}
-    x = max(keys, key=lambda key: (_are_numbers(list(values[key])), len(values[key])), default=None)
-    return x, [key for key in keys if key != x]
+    if x is None and keys:
+        x = max(keys, key=lambda key: (_are_numbers([own.get(key) for own in labels]), kinds([key])))
+    chosen = [x] if x else []
+    for key in keys:  # A label that follows from the others, as a design's size does, needs no panels.
+        if kinds([*chosen, key]) > kinds(chosen):
+            chosen.append(key)
+    return x, chosen[1:]
 
 
 def _varying(rows: Sequence[Record], keys: Sequence[str]) -> list[str]:

@@ -115,8 +115,9 @@ def _checked(sampler: Law) -> Law:
     slack = 6 / math.sqrt(_TRIAL_DRAWS)
     if not (abs(mean) <= slack * values.std() and abs(square - 1) <= 1e-6 + slack * np.std(values**2)):
         warnings.warn(
-            f"The sampler {quoted(law_name(sampler))} has a mean of about {mean:z.2f} and a variance of about "
-            f"{values.var():.3g}. Unless they are 0 and 1, the data do not have the study's true parameters.",
+            f"The sampler {quoted(law_name(sampler))} has a mean of about {mean:z.2f} and a variance of "
+            f"about {values.var():.3g}. Unless they are 0 and 1, the data do not have the study's true "
+            "parameters.",
             NestedjaxWarning,
             stacklevel=2,
         )

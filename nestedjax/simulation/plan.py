@@ -9,15 +9,14 @@ import numpy as np
 
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.methods import METHODS, bind
-from nestedjax.design.design import Design
-from nestedjax.design.formula import parse_formula
-from nestedjax.design.frame import build_frame
+from nestedjax.analysis.targets import has_icc
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem
 from nestedjax.model import Model
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
+from nestedjax.simulation.fitted import Translation, fitted_model
 from nestedjax.simulation.laws import bind_law
 from nestedjax.simulation.measures import Targets
 from nestedjax.simulation.procedures import KINDS
@@ -79,9 +78,10 @@ class _Binder:
         truth = _truth(model, coef, user)
         rows: dict[str, list[Row]] = {"results": [], "intervals": [], "tests": []}
         methods = self.requests.methods
-        fitted = [self._once((model, m.name), _fitted_model, model, m.fitted) for m in methods]
+        fitted = [self._once((model, m.name), fitted_model, model, m.fitted) for m in methods]
+        _require_icc(self.requests, [model, *fitted])
         analyses = tuple(
-            self._analysis(method, own, own is model, truth, rows)
+            self._analysis(method, own, own is model, self._translated(truth, model, own), rows)
             for method, own in zip(methods, fitted, strict=True)
         )
         effect_law, error_law = (
@@ -107,6 +107,9 @@ class _Binder:
         if key not in self._made:
             self._made[key] = make(*arguments, **options)
         return self._made[key]
+
+    def _translated(self, truth: dict[Key, float], true: Model, fitted: Model) -> dict[Key, float]:
+        return truth if fitted is true else self._once((true, fitted), Translation, true, fitted)(truth)
 
     def _analysis(
         self,
@@ -168,6 +171,15 @@ class _Binder:
         return tuple(bound)
 
 
+def _require_icc(requests: Requests, models: list[Model]) -> None:
+    asked = [*requests.derived, *(own.options.get("of") for own in (*requests.intervals, *requests.tests))]
+    if "icc" in asked and not all(has_icc(model._design) for model in models):
+        raise InputError(
+            "With random slopes, in the true model or a fitted one, the intraclass correlation depends on "
+            "the covariates. Study the ratio or the variance instead."
+        )
+
+
 def _without_rows(problem: Problem) -> Problem:
     """Drop all that grows with the rows, so that designs with like cells share a program."""
     absent: Any = None
@@ -194,37 +206,4 @@ def _targets(rows: dict[str, list[Row]]) -> Targets:
         baseline=np.array([first.get((row["kind"], row["parameter"]), i) for i, row in enumerate(results)]),
         covered=np.array([row["truth"] for row in rows["intervals"]]),
         alpha=np.array([row["alpha"] for row in rows["tests"]]),
-    )
-
-
-def _fitted_model(model: Model, fitted: Any) -> Model:
-    """Return the model that a method fits to the true model's responses."""
-    if fitted is None:
-        return model
-    if isinstance(fitted, str):
-        fitted = _on_the_same_rows(model._design, fitted)
-    elif callable(fitted):
-        fitted = fitted(model)
-    if not isinstance(fitted, Model):
-        raise InputError(f"The fitted model is a formula or a Model. It is a {type(fitted).__name__}.")
-    if fitted.n_obs != model.n_obs:
-        raise InputError(
-            f"The fitted model has {fitted.n_obs:,} rows and the true one {model.n_obs:,}. Build both on the "
-            "same rows, with no missing values."
-        )
-    return fitted
-
-
-def _on_the_same_rows(design: Design, formula: str) -> Model:
-    true = design.frame
-    offset = None if parse_formula(formula).offsets else true.offset
-    try:
-        frame = build_frame(formula, true.variables, weights=true.weights, offset=offset, need_response=False)
-    except InputError as error:
-        raise InputError(
-            f"{error} A fitted formula sees only the columns of the true one; for others, pass a Model."
-        ) from None
-    groups = {"residual", *(term.group for term in frame.terms)}
-    return Model._of(
-        Design(frame, {name: known for name, known in design.covariances.items() if name in groups})
     )

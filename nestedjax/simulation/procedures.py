@@ -45,7 +45,7 @@ def _test(request: ProcedureRequest, design: Design, truth: dict[Key, float]) ->
         )
     options["null"] = float(null)
     if "method" not in options:
-        options["method"] = procedures.default_test(design, target, null, False)
+        options["method"] = procedures.default_test(design, target, null, False, options)
     row = {
         "procedure": request.name or titled(str(options["method"]), request.options),
         "parameter": name,

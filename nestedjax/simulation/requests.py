@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+from nestedjax.analysis.checks import probability
 from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 
@@ -135,9 +136,5 @@ def _procedure(given: Any, what: str, built_in: list[str]) -> ProcedureRequest:
             f"That of {quoted(parameter)} has after={after}."
         )
     key, usual = ("level", 0.95) if what == "interval" else ("alpha", 0.05)
-    level = options.pop(key, usual)
-    if not is_number(level) or not 0 < level < 1:
-        raise InputError(f"The {key} of each {what} lies between 0 and 1, such as {usual}. It is {level!r}.")
-    return ProcedureRequest(
-        None if name is None else str(name), parameter, tuple(after), float(level), options
-    )
+    level = probability(f"The {key} of each {what}", options.pop(key, usual), usual)
+    return ProcedureRequest(None if name is None else str(name), parameter, tuple(after), level, options)

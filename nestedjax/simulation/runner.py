@@ -147,5 +147,5 @@ def _devices(given: Any) -> list[Any]:
     try:
         return jax.local_devices(backend=given)
     except RuntimeError:
-        cure = "install nestedjax[cuda]" if given == "gpu" else "install JAX's support for it"
+        cure = "install the `cuda` extra" if given == "gpu" else "install JAX's support for it"
         raise InputError(f"JAX finds no {given} here. Leave the device out, or {cure}.") from None

@@ -1,5 +1,6 @@
 """The data-generating side of a study: a design, its true parameters and its laws."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
@@ -9,6 +10,7 @@ import numpy as np
 
 from nestedjax.analysis.parameters import Params, coefficients, components
 from nestedjax.design.design import Design
+from nestedjax.design.limits import MAX_SCENARIOS
 from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 from nestedjax.model import Model
@@ -41,6 +43,7 @@ def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
     if given and all(isinstance(item, Scenario) for item in given):
         if truth is not None or effects != "normal" or errors != "normal":
             raise InputError("A Scenario holds its own truth and laws. Leave out truth, effects and errors.")
+        require_grid(len(given))
         return given
     if truth is None:
         raise InputError("A study needs true parameters. Pass truth=Params(coef, variances), or fit.params.")
@@ -56,10 +59,20 @@ def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
         axis("effects", effects, named=True),
         axis("errors", errors, named=True),
     ]
+    require_grid(math.prod(map(len, axes)))
     return [
         Scenario(m, t, effects=u, errors=e, labels=m_label | t_label | u_label | e_label)
         for (m_label, m), (t_label, t), (u_label, u), (e_label, e) in product(*axes)
     ]
+
+
+def require_grid(count: int) -> None:
+    """Refuse too many scenarios, before any is made."""
+    if count > MAX_SCENARIOS:
+        raise InputError(
+            f"The study's grid has {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}. Each list of "
+            "designs, true values or laws multiplies their number: shorten one, or split the study."
+        )
 
 
 def axis(column: str, given: Any, named: bool = False) -> list[tuple[dict[str, Any], Any]]:

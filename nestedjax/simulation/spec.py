@@ -1,6 +1,7 @@
 """A study described in TOML, as the arguments of `monte_carlo`."""
 
 import dataclasses
+import math
 import tomllib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,12 +11,12 @@ from typing import Any
 
 from nestedjax.design.layout import layout
 from nestedjax.design.options import ReadOptions
-from nestedjax.design.relationship import pedigree
+from nestedjax.design.relationship import known_covariances
 from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.model import Model
 from nestedjax.simulation.requests import is_number, titled
-from nestedjax.simulation.scenarios import Scenario, axis
+from nestedjax.simulation.scenarios import Scenario, axis, require_grid
 from nestedjax.simulation.truth import complete_truth, parameter_names, require_known
 
 VERSION = 1
@@ -57,6 +58,7 @@ def read_spec(path: str) -> Spec:
         raise InputError(
             "The spec has no design. Add a table such as [designs.small], with a layout or a file."
         )
+    require_grid(len(designs))
     inputs, builders, labels = [source], {}, {}
     for name, given in designs.items():
         design = _table(given, f"designs.{name}", _DESIGN)
@@ -73,6 +75,8 @@ def read_spec(path: str) -> Spec:
         labels[model] = named | _table(design.get("labels", {}), f"designs.{name}.labels")
     _require_truth(truth, list(builders))
     laws = [axis(key, top.get(key, "normal"), named=True) for key in ("effects", "errors")]
+    settings = sum(math.prod(map(len, _axes(truth, model).values())) for model in builders)
+    require_grid(settings * math.prod(map(len, laws)))
     scenarios = [
         Scenario(model, params, effects=effects, errors=errors, labels=labels[model] | label | one | other)
         for model in builders
@@ -127,7 +131,7 @@ def _builder(design: Table, where: str, folder: Path, inputs: list[Path]) -> Bui
     data = (
         located("file", design["file"]) if "file" in design else layout(**_table(design["layout"], "layout"))
     )
-    known = {**files("covariances"), **{term: pedigree(file) for term, file in files("pedigrees").items()}}
+    known = known_covariances(files("covariances"), files("pedigrees"))
     reading = [field.name for field in dataclasses.fields(ReadOptions)]
     read = ReadOptions(**_table(design["read"], f"{where}.read", reading)) if "read" in design else None
     weights, offset = design.get("weights"), design.get("offset")
@@ -158,15 +162,24 @@ def _require_truth(truth: Table, models: list[Model]) -> None:
                 )
 
 
+def _axes(truth: Table, model: Model) -> dict[tuple[str, str], list[tuple[Table, Any]]]:
+    """Return the values of each of a model's parameters that the truth names."""
+    names = parameter_names(model)
+    return {
+        (part, name): axis("", values)
+        for part, given in truth.items()
+        for name, values in given.items()
+        if name in names[part]
+    }
+
+
 def _settings(truth: Table, model: Model) -> Iterator[tuple[Table, Any]]:
     """Yield each combination of true values, with its labels."""
-    names = parameter_names(model)
-    keys = [(part, name) for part, given in truth.items() for name in given if name in names[part]]
-    axes = [axis("", truth[part][name]) for part, name in keys]
-    for combination in product(*axes):
+    axes = _axes(truth, model)
+    for combination in product(*axes.values()):
         given: dict[str, Table] = {part: {} for part in truth}
         labels = {}
-        for (part, name), (varies, value) in zip(keys, combination, strict=True):
+        for (part, name), (varies, value) in zip(axes, combination, strict=True):
             given[part][name] = value
             if varies:
                 labels[_TRUTH[part].format(name)] = value

@@ -96,25 +96,15 @@ class Study:
             x: The label along the axis. By default, the one with the most values.
             parameters: Those to show. By default, all.
         """
-        from nestedjax.report.study import plot_measure
+        from nestedjax.report.study import measure_figure
 
         rows = self._measured(measure, parameters)
-        labels = tables.varying_labels(self._record)
-        if x is not None and x not in rows[0]:
+        labels = list(dict.fromkeys(name for own in self._record["scenarios"] for name in own["labels"]))
+        if x not in (None, "scenario", *labels):
             raise InputError(
                 f"The scenarios have no label {quoted(x)}. Choose from {listing([*labels, 'scenario'])}."
             )
-        x = x or next(iter(labels), None)
-        levels = {row.get("level", row.get("alpha")) for row in rows}
-        nominal = min(levels) if len(levels) == 1 and measure in ("coverage", "rejection") else None
-        return plot_measure(
-            rows,
-            measure,
-            x,
-            series=["method", "procedure", *(("level", "alpha") if len(levels) > 1 else ())],
-            panels=("parameter", *(label for label in labels if label != x and x != "scenario")),
-            reference={"bias": 0, "difference": 0, "relative_efficiency": 1}.get(measure, nominal),
-        )
+        return measure_figure(self._record["scenarios"], rows, measure, x)
 
     def estimates(self, replicates: Iterable[int] | None = None, *, scenario: int = 0) -> "pd.DataFrame":
         """Return what each replicate gave: a row for each method and parameter, then each interval and test.
@@ -132,7 +122,9 @@ class Study:
         plan, runner, count = self._regenerable(scenario)
         rows = [row for table in MEASURES for row in plan.rows[table]]
         if replicates is None:
-            require_memory(20 * count * len(rows), f"The estimates of {count:,} replicates")
+            require_memory(
+                20 * count * len(rows), f"The estimates of {count:,} replicates", "Ask for a range of them."
+            )
         indices = np.arange(count) if replicates is None else _indices(replicates, count)
         outcome = runner.outcomes(plan, indices)
         columns: dict[str, Any] = {"replicate": indices.repeat(len(rows))}

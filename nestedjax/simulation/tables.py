@@ -100,18 +100,6 @@ def tidy(record: Record) -> Table:
     return Table([*keys, "measure", "value", "mcse", "used", "failed"], list(rows()))
 
 
-def varying_labels(record: Record) -> list[str]:
-    """Return the labels that differ between scenarios: numbers first, then those with the most values."""
-    values = {
-        name: {own["labels"].get(name, own.get(name)) for own in record["scenarios"]}
-        for name in _labels(record)
-    }
-    varying = [name for name, own in values.items() if len(own) > 1]
-    return sorted(
-        varying, key=lambda name: (any(isinstance(v, str) for v in values[name]), -len(values[name]))
-    )
-
-
 def _labels(record: Record) -> list[str]:
     """Return the columns that tell scenarios apart."""
     labels = [scenario["labels"] for scenario in record["scenarios"]]

@@ -60,21 +60,10 @@ def test_warnings_stay_out_of_the_json(capsys):
 
 
 def test_the_reading_flags_reach_the_reader(run, fit):
-    rows = [f"{y},0|{x}|{d}" for d, x, y in nj.example("dialyzers").astype(int).to_numpy()]
+    rows = [f"{y:.1f}|{x}|{d}".replace(".", ",") for d, x, y in nj.example("dialyzers").itertuples(False)]
     with open("odd.txt", "w", encoding="cp1251") as file:
         file.write("\n".join(["a|b|c", "у|x|dialyzer", *rows, "-999|1|1"]))
-    flags = [
-        "--encoding",
-        "cp1251",
-        "--delimiter",
-        "|",
-        "--decimal",
-        ",",
-        "--header",
-        "2",
-        "--missing",
-        "-999",
-    ]
+    flags = ["--encoding=cp1251", "--delimiter=|", "--decimal=,", "--header=2", "--missing", "-999"]
     result = json.loads(run(*flags, "--json", file="odd.txt", formula="у ~ x + (1 | dialyzer)"))
     assert (result["n_dropped"], result["loglik"]) == (1, pytest.approx(fit.loglik))
 
@@ -84,6 +73,15 @@ def test_weights_and_an_offset(run, fit):
     result = json.loads(run("--weights", "w", "--offset", "x", "--json", file="more.csv"))
     assert result["coef"]["x"]["estimate"] == pytest.approx(fit.coef["x"] - 1)
     assert result["variances"]["residual"]["estimate"] == pytest.approx(4 * fit.variances["residual"])
+
+
+def test_predictions_take_the_weights_of_their_own_rows(run):
+    nj.example("dialyzers").assign(w=4.0).to_csv("more.csv", index=False)
+    nj.example("dialyzers").iloc[[0, 0]].assign(w=[1.0, 4.0]).to_csv("new.csv", index=False)
+    flags = ["--weights", "w", "--json"]
+    light, heavy = json.loads(run(*flags, "--predict", "new.csv", "--df", "wald", file="more.csv"))["rows"]
+    residual = json.loads(run(*flags, file="more.csv"))["variances"]["residual"]["estimate"]
+    assert light["se"] ** 2 - heavy["se"] ** 2 == pytest.approx(residual * 3 / 4)
 
 
 def test_a_pedigree_equals_its_matrix(run):

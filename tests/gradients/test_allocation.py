@@ -10,6 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
+from experiments.validation.allocation import designs as all_designs
+from experiments.validation.allocation import sampling_variances
+from nestedjax.analysis import uneven
 from nestedjax.cli.app import main
 
 COSTS = {"a": 3, "b": 1.5, "rows": 1}
@@ -76,7 +79,9 @@ def test_a_maximin_design_within_limits_is_the_best_of_all():
 
 
 @pytest.mark.parametrize("ratio", [0.1, 0.7, 6.0])
-def test_an_unbalanced_one_way_optimum_is_the_best_of_all_partitions(ratio):
+@pytest.mark.parametrize("most", [0, uneven.MOST_GROUPS], ids=["even sizes", "all sizes"])
+def test_an_unbalanced_one_way_optimum_is_the_best_of_all_partitions(ratio, most, monkeypatch):
+    monkeypatch.setattr(uneven, "MOST_GROUPS", most)
     designs = [
         rows for n in range(3, 17) for rows in partitions(n, n) if 1 < len(rows) < n <= 17 - len(rows) / 2
     ]
@@ -95,6 +100,18 @@ def test_an_unbalanced_two_stage_design_is_as_described_and_no_worse(theta):
     assert best.cost == 3 * len(set(columns["a"])) + 1.5 * len(set(columns["b"])) + len(columns["a"]) <= 61
     assert_allclose(best.se**2, loss(dense_of(**best.sizes), theta, 0, "variance"), rtol=1e-10)
     assert best.se <= nj.optimal_design(COSTS, 61, guesses, "a").se
+    assert "Only evenly spread sizes" in str(best)
+
+
+@pytest.mark.parametrize("target", NAMES)
+def test_a_small_unbalanced_two_stage_optimum_is_the_best_of_all(target):
+    theta, stage = np.array([5.0, 1.0, 1.0]), NAMES.index(target)
+    least = min(sampling_variances(patterns, theta)[stage] for patterns in all_designs([1, 1], 17))
+    guesses, costs = dict(zip(NAMES, theta, strict=True)), {"a": 1, "b": 1, "rows": 1}
+    best = nj.optimal_design(costs, 17, guesses, target, balanced=False)
+    assert_allclose([best.se**2, loss(dense_of(**best.sizes), theta, stage, "variance")], least, rtol=1e-10)
+    limited = nj.optimal_design(costs, 17, guesses, target, balanced=False, limits={"b": 2, "rows": (1, 2)})
+    assert (limited.sizes["b"], np.max(limited.sizes["rows"])) == (2, 2)
 
 
 def test_the_coefficient_of_a_covariate_between_subgroups():
@@ -107,9 +124,9 @@ def test_the_coefficient_of_a_covariate_between_subgroups():
 
 def test_the_information_is_the_dense_one_and_differentiable_in_sizes():
     theta, rows = np.array([0.5, 0.0, 2.0]), np.array([[3.0, 1, 0], [2, 2, 5]])
-    uneven, even = dense_of(a=2, b=[2, 3], rows=[3, 1, 2, 2, 5]), dense_of(a=3, b=2, rows=4)
+    ragged, even = dense_of(a=2, b=[2, 3], rows=[3, 1, 2, 2, 5]), dense_of(a=3, b=2, rows=4)
     assert_allclose(
-        nj.design_information(theta, rows=rows), uneven.expected_information(theta, True), rtol=1e-11
+        nj.design_information(theta, rows=rows), ragged.expected_information(theta, True), rtol=1e-11
     )
     ours = nj.design_information(theta, sizes=[3, 2, 4], method="ml")
     assert_allclose(ours, even.expected_information(theta, False), rtol=1e-11)

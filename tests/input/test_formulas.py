@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nestedjax.design.frame import build_frame
+from nestedjax.design.new_rows import encode
 from nestedjax.errors import InputError
 
 N = 48
@@ -52,7 +53,7 @@ def test_matrix_and_names_equal_formulaic(right):
     assert sorted(at for columns in frame.fixed_terms.values() for at in columns) == list(
         range(frame.x.shape[1])
     )
-    assert_allclose(frame.encode(DATA[:3]).x, frame.x[:3], atol=1e-12)
+    assert_allclose(encode(frame, DATA[:3]).x, frame.x[:3], atol=1e-12)
 
 
 def test_r_spellings():
@@ -74,14 +75,14 @@ def test_r_spellings():
 def test_a_chosen_baseline():
     frame = build_frame("y ~ relevel(f, ref='b')", DATA)
     assert_array_equal(frame.x[:, 1:], np.column_stack([DATA.f == "C", DATA.f == "a"]))
-    assert_array_equal(frame.encode({"f": ["a"]}).x, [[1, 0, 1]])
+    assert_array_equal(encode(frame, {"f": ["a"]}).x, [[1, 0, 1]])
 
 
 def test_natural_splines_equal_r():
     # predict(splines::ns(c(1, 2, 4, 7, 8, 11), df = 3), c(3, 13))
     frame = build_frame("~ 0 + ns(x, df=3)", {"x": [1, 2, 4, 7, 8, 11]})
     expected = [[-0.0933850447, 0.4559720930, -0.3084517100], [-0.7081949059, 0.5526024363, 1.1555924695]]
-    assert_allclose(frame.encode({"x": [3, 13]}).x, expected, atol=1e-9)
+    assert_allclose(encode(frame, {"x": [3, 13]}).x, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +110,7 @@ def test_random_terms(bars, names):
         "h[high]": DATA.h == "high",
         "h[low]": DATA.h == "low",
     }
-    for term, new in zip(frame.terms, frame.encode(DATA[5:20]).terms, strict=True):
+    for term, new in zip(frame.terms, encode(frame, DATA[5:20]).terms, strict=True):
         labels = DATA[term.group.split(":")].astype(str).agg(":".join, axis=1)
         assert [term.levels[code] for code in term.codes] == labels.tolist()
         assert sorted(term.levels) == sorted(set(labels))
@@ -192,7 +193,7 @@ def test_a_long_sum():
 
 def test_a_frame_pickles():
     frame = build_frame("y ~ scale(x) + f + (x | a/b)", DATA)
-    assert_array_equal(pickle.loads(pickle.dumps(frame)).encode(DATA).x, frame.x)
+    assert_array_equal(encode(pickle.loads(pickle.dumps(frame)), DATA).x, frame.x)
 
 
 def test_a_small_file_needs_no_slow_library():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from nestedjax.design.factors import Factor
 from nestedjax.design.frame import build_frame
+from nestedjax.design.new_rows import encode
 from nestedjax.design.options import ReadOptions
 from nestedjax.design.reading import load
 from nestedjax.errors import InputError
@@ -150,10 +151,10 @@ def test_weights_and_offsets():
         [10, 32, 43],
         [1, 3, 4],
     )
-    assert frame.encode({"t": [16]}, offset=[1]).offset.tolist() == [5]
-    assert build_frame("y ~ 1", data, offset="t").encode({"t": [7]}).offset.tolist() == [7]
+    assert encode(frame, {"t": [16]}, offset=[1]).offset.tolist() == [5]
+    assert encode(build_frame("y ~ 1", data, offset="t"), {"t": [7]}).offset.tolist() == [7]
     with pytest.raises(InputError, match="given as an array"):
-        frame.encode({"t": [16]})
+        encode(frame, {"t": [16]})
     for weights, message in [
         ([1, 1, -2, 1], "negative weight .-2. in row 3"),
         ([0] * 4, "zero"),
@@ -194,11 +195,11 @@ def test_new_rows():
         "b": [1, 2, 1, 1],
     }
     frame = build_frame("y ~ f + center(x) + (1 | a/b)", data)
-    new = frame.encode({"f": ["b"] * 3, "x": [3, 4, 5], "a": [1, 2, 9], "b": ["2", "2", "1"]})
+    new = encode(frame, {"f": ["b"] * 3, "x": [3, 4, 5], "a": [1, 2, 9], "b": ["2", "2", "1"]})
     assert_array_equal(new.x, [[1, 1, 0], [1, 1, 1], [1, 1, 2]])
     assert [term.codes.tolist() for term in new.terms] == [[0, 1, -1], [1, -1, -1]]
     assert np.asarray(new.terms[1].labels).tolist() == ["01:2", "02:2", "9:1"]
-    new = frame.encode({"f": Factor(np.array([0]), ["a", "b"]), "x": [3], "a": ["02"]})
+    new = encode(frame, {"f": Factor(np.array([0]), ["a", "b"]), "x": [3], "a": ["02"]})
     assert [term.codes.tolist() for term in new.terms] == [[1], [-1]] and new.terms[1].labels is None
     for rows, message in [
         ({"f": ["c"], "x": [1]}, "'f' is 'c' in row 1, a level that"),
@@ -206,4 +207,4 @@ def test_new_rows():
         ({"f": ["a"]}, "no column 'x'"),
     ]:
         with pytest.raises(InputError, match=message):
-            frame.encode(rows)
+            encode(frame, rows)

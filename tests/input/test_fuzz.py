@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from nestedjax.design.frame import build_frame
+from nestedjax.design.new_rows import encode
 from nestedjax.design.options import ReadOptions
 from nestedjax.design.reading import delimited
 from nestedjax.design.relationship import known_covariance
@@ -90,7 +91,7 @@ def test_formulas():
         frame = outcome(" ".join(damaged(rng.choice(FORMULAS).split(), TOKENS, rng)), data)
         if frame is not None:
             n_results += 1
-            np.testing.assert_allclose(frame.encode(data).x, frame.x, atol=1e-9)
+            np.testing.assert_allclose(encode(frame, data).x, frame.x, atol=1e-9)
     assert n_results > 100
 
 

@@ -110,7 +110,7 @@ def test_bad_pedigrees(text, message):
 
 def test_too_large_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr("os.sysconf", lambda name: 2**15, raising=False)  # a machine of 1 GB
-    with pytest.raises(InputError, match="20,000 animals would need 6 GB"):
+    with pytest.raises(InputError, match=r"20,000 animals would need about 6\.0 GiB"):
         pedigree({"id": np.arange(20_000), "sire": [None] * 20_000, "dam": [None] * 20_000})
 
 
@@ -155,7 +155,7 @@ def test_a_split_plot_from_toml():
         ({"g": 3, "rows": [1, 2]}, "2 counts for the 3 groups"),
         ({"g": ["a", 1]}, "all text"),
         ({"g": {"cross": 2}}, "'crossed'"),
-        ({"g": 10**3, "h": 10**15}, "GB"),
+        ({"g": 10**3, "h": 10**15}, "GiB"),
     ],
 )
 def test_bad_layouts(sizes, message):

@@ -162,6 +162,7 @@ def test_tukey_agrees_with_scipy(means, df):
         (lambda fit: fit.predict(interval="confidence", level=95), "between 0 and 1"),
         (lambda fit: fit.predict(interval="confidence", method="exact"), "Unknown method"),
         (lambda fit: fit.predict(random="blok"), "Did you mean 'block'"),
+        (lambda fit: fit.predict(trial(), offset=np.ones(41)), "given as an array"),
         (lambda fit: fit.predict_function(), "no weight"),
         (lambda fit: fit.predict_function([1, 0]), "a number for each name"),
         (lambda fit: fit.predict_function({"z": 1}), "no fixed effect 'z'"),

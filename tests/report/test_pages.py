@@ -10,39 +10,13 @@ import pytest
 
 import nestedjax as nj
 from nestedjax.report import figures, plots
-from nestedjax.report.study import plot_measure, study_page
+from nestedjax.report.study import measure_figure, plot_measure, study_page
 from nestedjax.report.table import Table
 
 GROUP, RESPONSE = "<script>document.title='ran'</script>", "<b>y</b>"
 LABELS = {1: "<img src=x>", 2: "$x^$ &amp;", 3: "_日本"}
-OWN_TAGS = set(
-    [
-        "html",
-        "head",
-        "meta",
-        "title",
-        "style",
-        "body",
-        "h1",
-        "h2",
-        "p",
-        "code",
-        "ul",
-        "li",
-        "div",
-        "table",
-        "caption",
-        "thead",
-        "tbody",
-        "tr",
-        "th",
-        "td",
-        "figure",
-        "img",
-        "figcaption",
-        "footer",
-    ]
-)
+OWN_TAGS = {"html", "head", "meta", "title", "style", "body", "h1", "h2", "p", "code", "ul", "li", "div"}
+OWN_TAGS |= {"table", "caption", "thead", "tbody", "tr", "th", "td", "figure", "img", "figcaption", "footer"}
 
 
 class Page(HTMLParser):
@@ -189,6 +163,14 @@ def test_a_measure_is_drawn_in_order_with_its_error():
     line, _, (bars,) = axis.containers[0]
     np.testing.assert_allclose(line.get_xydata(), [[2, -1 / 2], [4, -1 / 4], [8, -1 / 8]])
     np.testing.assert_allclose(bars.get_segments()[0][:, 1], [-0.696, -0.304])
+
+
+def test_a_label_that_follows_from_another_gets_no_panels():
+    record = study()
+    for own in (*record["results"], *(scenario["labels"] for scenario in record["scenarios"])):
+        own["design"] = f"size {own[GROUP]}"
+    (axis,) = measure_figure(record["scenarios"], record["results"], "bias").axes
+    assert axis.containers[0][0].get_xdata().tolist() == [2, 4, 8]
 
 
 def test_markup_in_a_study_stays_text():

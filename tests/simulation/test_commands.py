@@ -58,6 +58,18 @@ def test_the_printed_data_of_a_replicate_give_its_written_estimates(capsys, tmp_
 
 
 @pytest.mark.parametrize(
+    ("written", "name"), [("`the rate`", "the rate"), ("abs(`the rate`)", "abs(`the rate`)")]
+)
+def test_a_printed_replicate_never_holds_the_observed_response(capsys, tmp_path, written, name):
+    nj.example("dialyzers").rename(columns={"y": "the rate"}).to_csv(tmp_path / "d.csv", index=False)
+    flags = ["--replicates", 2000, "--replicate", 0, "--coef", "0,0", "--variances", "1,1"]
+    printed = run(capsys, "simulate", tmp_path / "d.csv", f"{written} ~ x + (1 | dialyzer)", *flags)
+    data = pd.read_csv(io.StringIO(printed))
+    assert list(data) == [name, "x", "dialyzer"]
+    assert data[name].abs().max() < 10
+
+
+@pytest.mark.parametrize(
     ("flags", "message"),
     [
         (["--variances", "1,2,3"], "has 3 numbers, and the model 2"),
@@ -66,6 +78,7 @@ def test_the_printed_data_of_a_replicate_give_its_written_estimates(capsys, tmp_
         (["--prior", "1"], "none of ml, reml takes one"),
         (["--interval", "icc(dialyzer)=exakt"], "Did you mean 'exact'"),
         (["--estimates", FILE], "is an input"),
+        (["--json", "--format", "csv"], "disagree"),
         (["--dtype", "half"], "--dtype"),
     ],
 )
@@ -106,6 +119,7 @@ def test_a_spec_crosses_designs_truths_and_laws_and_finds_files_beside_it(tmp_pa
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
+        ("rows = 4 }", 'rows = 4 }\ncovariances.a = "m.csv"\npedigrees.a = "p.csv"', "both a covariance"),
         ("replicates", "replicats", "unknown key 'replicats'. Did you mean 'replicates'?"),
         ("layout", "layot", "unknown key 'designs.small.layot'"),
         ("variances", "variance", "unknown key 'truth.variance'"),
@@ -115,6 +129,7 @@ def test_a_spec_crosses_designs_truths_and_laws_and_finds_files_beside_it(tmp_pa
         ("[0.5, 2]", '"big"', "'truth.variances.a' must be a finite number"),
         ('["anova"]', '[{ method = "minque", prio = 1 }]', "'prio'"),
         ("1000", '"many"', "replicates must be a whole number"),
+        ("[0.5, 2], residual = 1", f"{[1] * 1000}, residual = {[1] * 1000}", "1,000,000 scenarios"),
         ("1000", "", "is not TOML"),
         ("replicates", "version = 2\nreplicates", "version 2"),
         ("layout = { a = 6, rows = 4 }", 'file = "absent.csv"', "absent.csv"),

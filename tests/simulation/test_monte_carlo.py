@@ -196,6 +196,7 @@ def test_a_study_stops_at_a_stated_error_or_says_that_it_did_not():
         ({"truth": nj.Params([0], [-1, 1])}, "'a' is -1"),
         ({"truth": [TRUTH, nj.Params([0], [1, 0])]}, "scenario 1, setting = 1: .*'residual' is 0"),
         ({"truth": nj.Params([np.nan], [1, 1])}, "finite"),
+        ({"truth": [TRUTH] * 5001, "errors": ["normal", "t"]}, "10,002 scenarios, and the limit"),
         ({"model": DATA}, "runs on a Model"),
         ({"methods": ["reml", "reml"]}, "Two methods"),
         ({"methods": []}, "at least one"),

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nestedjax.design.design import Design
 from nestedjax.design.factors import NumberLabels, positions_among
-from nestedjax.design.frame import NewRows, NewTerm
+from nestedjax.design.new_rows import NewRows, NewTerm
 from nestedjax.design.terms import Term
 from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError

@@ -11,14 +11,16 @@ from nestedjax.analysis.predicting.functions import Functions, of_rows
 from nestedjax.design.design import Design
 from nestedjax.design.factors import Factor, number_label
 from nestedjax.design.formula import Term, parse_formula, term_name
-from nestedjax.design.frame import NewRows, NewTerm
 from nestedjax.design.memory import require_memory
+from nestedjax.design.new_rows import NewRows, NewTerm, encode
 from nestedjax.design.reading import load
 from nestedjax.design.transforms import uses
 from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 
 Values = np.ndarray | Factor
+
+_FEWER = "Keep to fewer levels, with at=."
 
 
 class Pairs(NamedTuple):
@@ -59,13 +61,15 @@ def marginal_functions(design: Design, named: list[str], at: Any) -> tuple[dict[
     axes = {name: axis for name, axis in axes.items() if name not in idle}
     count = math.prod(len(axes[name]) for name in named)
 
-    def encode(columns: set[str]) -> NewRows:
+    def coded(columns: set[str]) -> NewRows:
         varied = [*named, *(name for name in axes if name in columns and name not in named)]
         size = math.prod(len(axes[name]) for name in varied)
-        require_memory(2 * size * len(frame.coef_names), f"The {size:,} combinations of {listing(varied)}")
+        require_memory(
+            2 * size * len(frame.coef_names), f"The {size:,} combinations of {listing(varied)}", _FEWER
+        )
         offset = None if frame.offset is None else np.full(size, frame.offset.mean())
         # The extra column gives the number of rows, in case the model reads no other.
-        return frame.encode({**_crossed(axes, varied), "`row`": np.arange(size)}, offset=offset)
+        return encode(frame, {**_crossed(axes, varied), "`row`": np.arange(size)}, offset=offset)
 
     def average(values: np.ndarray) -> np.ndarray:
         return values.reshape(count, len(values) // count, -1).mean(axis=1)
@@ -74,8 +78,8 @@ def marginal_functions(design: Design, named: list[str], at: Any) -> tuple[dict[
     x = np.empty((count, len(frame.coef_names)))
     for term in parsed.fixed:
         own = list(frame.fixed_terms[term_name(term)])
-        x[:, own] = average(encode(_columns([term], "variable")).x[:, own])
-    plain, sloped = encode(set()), encode(slopes)
+        x[:, own] = average(coded(_columns([term], "variable")).x[:, own])
+    plain, sloped = coded(set()), coded(slopes)
     terms = tuple(
         NewTerm(term.codes, term.labels, None if other.z is None else average(other.z))
         for term, other in zip(plain.terms, sloped.terms, strict=True)
@@ -92,7 +96,7 @@ def pair_up(labels: dict[str, Values], by: list[str], compared: list[str], width
         raise InputError("There is nothing to compare. Name a column with two or more levels.")
     count = len(cells) * (means - 1) // 2
     require_memory(
-        count * (2 * width + 40), f"The {count:,} differences between levels of {listing(compared)}"
+        count * (2 * width + 40), f"The {count:,} differences between levels of {listing(compared)}", _FEWER
     )
     starts = np.arange(0, len(cells), means)[:, None]
     first, second = ((starts + within).ravel() for within in np.triu_indices(means, 1))
@@ -108,7 +112,7 @@ def _written(values: Values) -> list[str]:
 def grid_columns(design: Design) -> list[str]:
     """Return the columns that new rows are read for: not the response or the weights."""
     groups = [bar.group for bar in parse_formula(design.frame.formula).bars]
-    used = _columns(groups, "labels") | {name for name, _ in design.frame._recipe.kinds}
+    used = _columns(groups, "labels") | {name for name, _ in design.frame.recipe.kinds}
     return [name for name in design.frame.variables if name in used]
 
 

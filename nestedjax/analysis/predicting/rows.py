@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.design import Design
-from nestedjax.design.frame import NewRows, NewTerm
+from nestedjax.design.frame import OFFSET
+from nestedjax.design.new_rows import NewRows, NewTerm, encode
 from nestedjax.design.reading import Table, load
 from nestedjax.design.wording import counted, listing, quoted, suggestion
 from nestedjax.errors import InputError
@@ -36,10 +37,15 @@ def new_rows(
             raise InputError("offset= is that of new rows. Pass new_data as well, or leave it out.")
         terms = tuple(NewTerm(term.codes, None, term.z) for term in frame.terms)
         return NewRows(frame.x, frame.offset, terms), None, []
-    table = load(data, frame._recipe.read)
+    if offset is not None and (OFFSET, "numbers") not in frame.recipe.kinds:
+        raise InputError(
+            "offset= is for a fit whose offset was given as an array, and this one's was not. Leave it out: "
+            "an offset that is a column is read from the new data."
+        )
+    table = load(data, frame.recipe.read)
     if not table.n_rows:
         raise InputError("The new data have no rows.")
-    rows, notes = frame.encode(table, offset=offset), {}
+    rows, notes = encode(frame, table, offset=offset), {}
     for term, new, wanted in zip(design.terms, rows.terms, included, strict=True):
         if wanted and term.known is None and new.labels is not None and new.codes.min() < 0:
             unseen = [new.labels.levels[code] for code in np.unique(new.labels.codes[new.codes < 0])]

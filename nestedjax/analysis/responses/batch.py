@@ -18,7 +18,7 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.inference.contrasts import t_statistics
 from nestedjax.inference.uncertainty import Gauge, Local, Uncertainty
 from nestedjax.likelihood.cone import Cone
-from nestedjax.likelihood.criteria import is_rounding_error, split
+from nestedjax.likelihood.criteria import is_fitted_exactly, split
 from nestedjax.likelihood.problem import Problem, Solution
 from nestedjax.likelihood.rows import row_weights
 
@@ -88,8 +88,7 @@ def _fit(
     flags = jnp.array([gauge.reml, True] if masked else [gauge.reml])
     curvatures = jax.lax.map(lambda reml: replace(gauge, reml=reml)(problem, response, solution), flags)
     own = Uncertainty.of(jax.tree.map(lambda part: part[0], curvatures), "satterthwaite")
-    exact = is_rounding_error(sample, response.error) & (problem.error_df > 0)
-    exact |= is_rounding_error(sample, response.cells @ response.cells + sample.within.yy)
+    exact = is_fitted_exactly(sample, response, solution)
     identified = (
         jnp.diagonal(curvatures.expected[-1]) < _DOUBTFUL * _scales(problem.cone, solution.working) ** 2
     )

@@ -23,8 +23,8 @@ def _extra(module: str, extra: str, shown: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"{shown} needs {module.partition('.')[0]} to be read. Install it with: "
-            f"pip install 'nestedjax[{extra}]'"
+            f"{shown} needs {module.partition('.')[0]} to be read. Install the `{extra}` extra, or: "
+            f"pip install {module.partition('.')[0]}"
         ) from None
 
 

@@ -1,0 +1,47 @@
+"""The compiled programs behind a `Model`'s likelihoods and estimates. They work on components."""
+
+from functools import partial
+
+import jax
+from jax import Array
+
+from nestedjax.analysis.compiling import quick_jit
+from nestedjax.analysis.rows import Setting
+from nestedjax.estimators.base import Estimator
+from nestedjax.likelihood import criteria, draws, residuals
+from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
+from nestedjax.likelihood.problem import Solution
+
+simulate = quick_jit(draws.draw_rows)
+residual_loglik = quick_jit(residuals.residual_loglik)
+
+
+@quick_jit
+def loglik(rows: Setting, y: Array, coef: Array, at: Array) -> Array:
+    """Return the log-likelihood at given coefficients."""
+    return criteria.loglik(rows.sample(y), coef, at)
+
+
+@partial(quick_jit, static_argnames="reml")
+def marginal_loglik(rows: Setting, y: Array, at: Array, reml: bool) -> Array:
+    """Return the restricted log-likelihood, or the plain one at the best coefficients."""
+    return criteria.marginal_loglik(rows.sample(y), at, reml)
+
+
+score = quick_jit(jax.grad(marginal_loglik, argnums=2), static_argnames="reml")
+
+
+@partial(quick_jit, static_argnames=("reml", "average"))
+def information(rows: Setting, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
+    """Return the observed or the average information or, without a response, the expected one."""
+    if y is None:
+        return expected_information(rows.problem().blank(), at, reml)
+    sample = rows.sample(y)
+    return average_information(sample, at) if average else -loglik_expansion(sample, at, reml).hessian
+
+
+@quick_jit
+def estimate(rows: Setting, estimator: Estimator, y: Array) -> Solution:
+    """Apply an estimator to one response."""
+    problem = rows.problem()
+    return estimator(problem, problem.reduce(rows.present(y)))
