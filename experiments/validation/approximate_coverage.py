@@ -1,4 +1,4 @@
-"""Coverage of the approximate 95% intervals on unbalanced designs with five groups.
+"""Coverage of the approximate 95% intervals, and size of the 5% tests, on unbalanced designs with 5 groups.
 
 Run as `python -m experiments.validation.approximate_coverage`. It prints the tables of docs/inference.md.
 """
@@ -6,67 +6,108 @@ Run as `python -m experiments.validation.approximate_coverage`. It prints the ta
 import numpy as np
 
 import nestedjax as nj
-from nestedjax.simulation.running import monte_carlo
 
-SIZES = {"2, 9, 3, 5, 1": (2, 9, 3, 5, 1), "2, 2, 3, 4, 30": (2, 2, 3, 4, 30)}
-RATIOS = (0, 0.25, 1, 4)
-# The parameter, what of it, and the method. Those that refit get fewer replicates.
-CLOSED = [
-    *(("Intercept", "coef", method) for method in ("wald", "satterthwaite", "kenward-roger")),
-    *(("a", "variance", method) for method in ("wald", "mls")),
-    ("a", "icc", "mls"),
-    ("residual", "variance", "mls"),
-]
-REFITTING = [
-    (name, of, method)
-    for method in ("profile", "bootstrap")
-    for name, of in (("Intercept", "coef"), ("a", "variance"))
-]
-# Five groups, of 2, 1, 4, 2 and 3 subgroups.
-PARENTS, SUBGROUP_SIZES = np.arange(5).repeat([2, 1, 4, 2, 3]), [1, 3, 2, 5, 1, 2, 4, 2, 6, 1, 3, 2]
-NESTED_VARIANCES = ((0, 1), (1, 0), (0.25, 0.25), (1, 1), (4, 0.25), (0.25, 4))
-NESTED = [
-    ("Intercept", "coef", "satterthwaite"),
-    ("Intercept", "coef", "kenward-roger"),
-    ("a", "variance", "mls"),
-    ("a:b", "variance", "mls"),
-    ("a", "icc", "mls"),
-    ("a:b", "icc", "mls"),
-]
+# A parameter, what of it (or "test", of the truth), and the method.
+Procedure = tuple[str, str, str]
+# Procedures that are run together, under their number of replicates. The dearer ones get fewer.
+Batches = dict[int, list[Procedure]]
+
+SIZES = ([2, 9, 3, 5, 1], [2, 2, 3, 4, 30])
+RATIOS = [(0,), (0.25,), (1,), (4,)]
+ONE_WAY: Batches = {
+    200_000: [
+        *(("Intercept", "coef", method) for method in ("wald", "satterthwaite", "kenward-roger")),
+        ("a", "variance", "wald"),
+    ],
+    40_000: [("a", "variance", "mls"), ("a", "icc", "mls"), ("residual", "variance", "mls")],
+    4_000: [
+        *(
+            (*own, method)
+            for method in ("profile", "bootstrap")
+            for own in [("Intercept", "coef"), ("a", "variance")]
+        ),
+        ("a", "test", "likelihood-ratio"),
+    ],
+}
+# Only a fit has these, so each replicate is a call of `nj.fit`.
+ROBUST, ROBUST_REPLICATES = [("Intercept", "coef", "cr2"), ("a", "variance", "robust")], 1_000
+# With exponential effects and errors, at a ratio of one.
+SKEWED = [(name, "variance", method) for name in ("a", "residual") for method in ("mls", "robust")]
+SKEWED_GROUPS = (30, 200)
+
+THREE_STAGES = nj.layout(a=5, b=[2, 1, 4, 2, 3], rows=[1, 3, 2, 5, 1, 2, 4, 2, 6, 1, 3, 2])
+NESTED_RATIOS = [(0, 1), (1, 0), (0.25, 0.25), (1, 1), (4, 0.25), (0.25, 4)]
+NESTED: Batches = {
+    200_000: [
+        ("Intercept", "coef", "satterthwaite"),
+        ("Intercept", "coef", "kenward-roger"),
+        ("a", "test", "satterthwaite"),
+    ],
+    20_000: [(name, of, "mls") for of in ("variance", "icc") for name in ("a", "a:b")],
+}
 
 
-def print_rows(
-    models: list[nj.Model], variances: list[tuple], procedures: list[tuple], replicates: int
-) -> None:
-    """Print a row for each procedure, with its coverage in percent for each model and truth."""
-    intervals = [
-        {"parameter": name, "of": of, "method": method, "name": f"{name} | {of} | {method}"}
-        | ({"replicates": 400} if method == "bootstrap" else {})
-        for name, of, method in procedures
-    ]
-    truths = [nj.Params([0.0], [*own, 1.0]) for own in variances]
-    studies = [
-        monte_carlo(model, truths, ["reml"], replicates=replicates, intervals=intervals) for model in models
-    ]
-    results = [row for study in studies for row in study.to_dict()["intervals"]]
-    for interval in intervals:
-        own = [row for row in results if row["procedure"] == interval["name"]]
-        cells = " | ".join(f"{100 * row['coverage']:.1f}" for row in own)
-        print(f"| {interval['name']} | {cells} |  failed: {sum(row['failed'] for row in own)}", flush=True)
+def simulated(
+    model: nj.Model, truths: list[tuple], procedures: list[Procedure], replicates: int
+) -> np.ndarray:
+    """Return the coverage or the size of each procedure, with a column for each truth."""
+    requests: dict[str, list] = {"intervals": [], "tests": []}
+    for number, (name, of, method) in enumerate(procedures):
+        own = {"null": "truth"} if of == "test" else {"of": of}
+        refits = {"replicates": 400} if method == "bootstrap" else {}
+        request = {"parameter": name, "method": method, "name": str(number)}
+        requests["tests" if of == "test" else "intervals"].append(request | own | refits)
+    params = [nj.Params([0.0], [*ratios, 1.0]) for ratios in truths]
+    study = nj.monte_carlo(model, params, ["reml"], replicates=replicates, **requests).to_dict()
+    rows = [*study["intervals"], *study["tests"]]
+    if failed := sum(row["failed"] for row in rows):
+        print(f"{failed} results failed, and are left out.")
+    rates = [(row["procedure"], row.get("coverage", row.get("rejection"))) for row in rows]
+    return np.array([[rate for name, rate in rates if name == str(k)] for k in range(len(procedures))])
+
+
+def fitted_coverage(sizes: list[int], ratio: float, procedures: list[Procedure], law: str) -> np.ndarray:
+    """Return the coverage of a fit's intervals. `law` names a generator of NumPy with a variance of one."""
+    a, covered = np.arange(len(sizes)).repeat(sizes), np.zeros(len(procedures))
+    draw = getattr(np.random.default_rng(0), law)
+    for _ in range(ROBUST_REPLICATES):
+        fit = nj.fit("y ~ (1 | a)", {"a": a, "y": ratio**0.5 * draw(size=len(sizes))[a] + draw(size=a.size)})
+        for k, (name, of, method) in enumerate(procedures):
+            low, high = fit.interval(name, method=method)
+            covered[k] += low <= (0 if of == "coef" else 1 if name == "residual" else ratio) <= high
+    return covered / ROBUST_REPLICATES
+
+
+def print_head(labels: list[str]) -> None:
+    """Start a table."""
+    print("\n| Parameter | Method | Rate, % | Replicates |", " | ".join(labels), "|")
+    print("|---" * (4 + len(labels)) + "|")
+
+
+def print_rows(procedures: list[Procedure], replicates: int, rates: np.ndarray) -> None:
+    """Print a row for each procedure."""
+    for (name, of, method), own in zip(procedures, rates, strict=True):
+        parameter, measure = f"`{name}`" + ", icc" * (of == "icc"), "size" if of == "test" else "coverage"
+        cells = " | ".join(f"{100 * rate:.1f}" for rate in own)
+        print(f"| {parameter} | `{method}` | {measure} | {replicates:,} | {cells} |", flush=True)
 
 
 def main() -> None:
-    """Print both tables."""
-    models = [nj.Model("y ~ 1 + (1 | a)", {"a": np.arange(5).repeat(sizes)}) for sizes in SIZES.values()]
-    ratios = [(ratio,) for ratio in RATIOS]
-    print(f"Sizes {' and '.join(SIZES)}, each at ratios {RATIOS}")
-    print_rows(models, ratios, CLOSED, 20_000)
-    print_rows(models, ratios, REFITTING, 2_000)
-    b = np.arange(len(PARENTS)).repeat(SUBGROUP_SIZES)
-    print(f"Nested, at variances {NESTED_VARIANCES}")
-    print_rows(
-        [nj.Model("y ~ 1 + (1 | a/b)", {"a": PARENTS[b], "b": b})], list(NESTED_VARIANCES), NESTED, 10_000
-    )
+    """Print the tables."""
+    model = nj.Model("y ~ (1 | a/b)", THREE_STAGES)
+    print_head([f"{outer:g}, {inner:g}" for outer, inner in NESTED_RATIOS])
+    for replicates, procedures in NESTED.items():
+        print_rows(procedures, replicates, simulated(model, NESTED_RATIOS, procedures, replicates))
+    models = [nj.Model("y ~ (1 | a)", nj.layout(a=5, rows=sizes)) for sizes in SIZES]
+    print_head([f"{design}, {ratio:g}" for design in "AB" for (ratio,) in RATIOS])
+    for replicates, procedures in ONE_WAY.items():
+        rates = [simulated(model, RATIOS, procedures, replicates) for model in models]
+        print_rows(procedures, replicates, np.hstack(rates))
+    rates = [fitted_coverage(sizes, ratio, ROBUST, "normal") for sizes in SIZES for (ratio,) in RATIOS]
+    print_rows(ROBUST, ROBUST_REPLICATES, np.transpose(rates))
+    print_head([f"{groups} groups" for groups in SKEWED_GROUPS])
+    rates = [fitted_coverage(SIZES[0] * (groups // 5), 1, SKEWED, "exponential") for groups in SKEWED_GROUPS]
+    print_rows(SKEWED, ROBUST_REPLICATES, np.transpose(rates))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import procedures, targets
+from nestedjax.analysis import checks, procedures
 from nestedjax.analysis.batch import solve_many
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.hypotheses import InferenceMethods
@@ -39,15 +39,18 @@ def compare(*fits: InferenceMethods, method: str = "chi2", **options: Any) -> Ta
         method: `chi2`, which allows for one variance on its boundary (Stram and Lee 1994); or `bootstrap`,
             which simulates the statistic from the smaller model.
         **options: For the bootstrap, `replicates=` and `seed=`.
+
+    Returns:
+        A table with the columns `model`, `parameters`, `loglik`, `AIC`, `BIC`, `statistic`, `df` and `p`.
     """
     if len(fits) < 2 or not all(isinstance(fit, InferenceMethods) for fit in fits):
         raise InputError("compare() takes two or more results of fit(), as in compare(small, large).")
     if method not in _METHODS:
         raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(_METHODS)}.")
-    procedures.require_options(method, options, *(("replicates", "seed") if method == "bootstrap" else ()))
-    count = targets.checked_whole("replicates", options.get("replicates", procedures.REPLICATES), 20)
-    seed = targets.checked_whole("seed", options.get("seed", 0), 0)
-    _require_same_response(fits)
+    if method != "bootstrap":
+        checks.require_options(method, options)
+    count, seed = procedures.bootstrap_options(options)
+    require_same_response(fits)
     reml = all(fit.method == "reml" and _same_fixed(fit._design, fits[0]._design) for fit in fits)
     ordered = sorted((fit._maximum(reml) for fit in fits), key=lambda fit: fit._n_parameters)
     notes, rows = [], []
@@ -59,12 +62,10 @@ def compare(*fits: InferenceMethods, method: str = "chi2", **options: Any) -> Ta
         if not large.converged:
             raise InputError(f"The fit of '{large.formula}' did not converge. Simplify its random terms.")
         test: list[Any] = [None] * 3
-        if number and _is_special_case(ordered[number - 1], large):
+        if number and is_special_case(ordered[number - 1], large):
             small = ordered[number - 1]
-            statistic, df = (
-                max(2 * (large.loglik - small.loglik), 0),
-                large._n_parameters - small._n_parameters,
-            )
+            statistic = max(2 * (large.loglik - small.loglik), 0)
+            df = large._n_parameters - small._n_parameters
             added = len(large.variances) - len(small.variances)
             if method == "bootstrap":
                 p = _bootstrap_p(small, large, statistic, reml, count, seed)
@@ -115,7 +116,8 @@ def _bootstrap_p(
     return (1 + np.count_nonzero(draws >= statistic - _TIE)) / (1 + usable)
 
 
-def _require_same_response(fits: tuple[InferenceMethods, ...]) -> None:
+def require_same_response(fits: tuple[InferenceMethods, ...]) -> None:
+    """Refuse fits whose likelihoods are of different data."""
     first = fits[0]
     for fit in fits[1:]:
         if fit.n_obs != first.n_obs:
@@ -137,7 +139,8 @@ def _same_fixed(first: Design, second: Design) -> bool:
     return same_span and abs(volumes[0] - volumes[1]) < 1e-8
 
 
-def _is_special_case(small: Inferring, large: Inferring) -> bool:
+def is_special_case(small: Inferring, large: Inferring) -> bool:
+    """Tell whether every law that one model allows, the other allows too."""
     inner, outer = small._design, large._design
     errors = [(design.frame.weights, design.covariances.get("residual")) for design in (inner, outer)]
     return (
@@ -157,9 +160,9 @@ def _mean_within(inner: Design, outer: Design) -> bool:
 
 
 def _term_within(inner: Term, outer: Term) -> bool:
-    known = [None if term.known is None else term.known.matrix for term in (inner, outer)]
+    known: Any = [None if term.known is None else term.known.matrix for term in (inner, outer)]
     same_levels = inner.partition.count == outer.partition.count and inner.partition.refines(outer.partition)
-    return same_levels and np.array_equal(*known) and _spans(outer.columns().T, inner.columns().T)  # type: ignore[arg-type]
+    return same_levels and np.array_equal(*known) and _spans(outer.columns().T, inner.columns().T)
 
 
 def _spans(wider: np.ndarray, columns: np.ndarray) -> bool:

@@ -1,13 +1,14 @@
 """Tests and intervals of a fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from nestedjax.analysis import procedures, targets
+from nestedjax.analysis import checks, procedures, targets
 from nestedjax.analysis.inferring import Inferring
 from nestedjax.analysis.methods import METHODS
 from nestedjax.analysis.parameters import Estimate
@@ -16,7 +17,7 @@ from nestedjax.analysis.targets import Contrasts, Variance
 from nestedjax.analysis.term_contrasts import term_contrasts
 from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
-from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
+from nestedjax.inference.contrasts import t_interval
 from nestedjax.inference.profile import ProfileCurve
 from nestedjax.report.table import Table
 
@@ -27,7 +28,12 @@ _COVARIANCE_METHODS = {
 
 
 class Interval(NamedTuple):
-    """The ends of a confidence interval."""
+    """A confidence interval, which unpacks as `low, high`.
+
+    Attributes:
+        low: The lower end.
+        high: The upper end, which is infinite if the data set no bound.
+    """
 
     low: float
     high: float
@@ -38,7 +44,8 @@ class Test:
     """The result of a test.
 
     Attributes:
-        statistic: t for one contrast, F for a term or a list of contrasts, χ² for a likelihood ratio.
+        statistic: t for one contrast, F for a term or a list of contrasts, χ² for a likelihood ratio; or
+            an exact test's own.
         df: Its degrees of freedom; for F, the pair of the numerator's and the denominator's.
         p: The p-value.
         method: The method that was used.
@@ -69,18 +76,6 @@ class Profile:
     estimate: float
     values: np.ndarray
     deviance: np.ndarray
-
-
-@dataclass(frozen=True)
-class DefaultInference:
-    """What a summary shows, as plain numbers. One that cannot be had is NaN."""
-
-    level: float
-    coef: dict[str, dict[str, float]]
-    variances: dict[str, tuple[float, float]]
-    icc: dict[str, dict[str, float]]
-    coef_method: str
-    variance_method: str
 
 
 class InferenceMethods(Inferring):
@@ -118,19 +113,20 @@ class InferenceMethods(Inferring):
             return t_interval(*statistics, targets.checked_level(level))
         if method == "robust" and isinstance(target, Variance):
             conclude = procedures.modified_interval(design, target, targets.checked_level(level))
-            return conclude(self._curvature("mls")._replace(expected=self._robust_spread(True, options)))
-        with jax.enable_x64(True):
-            procedure = procedures.bind_interval(
-                design,
-                name,
-                of=of,
-                method=method,
-                level=level,
-                compact=True,
-                estimator=self._estimator,
-                **options,
+            return conclude(self._curvature("mls"), self._robust_spread(True, options))
+        return self._run(
+            self._bound(procedures.bind_interval, name, options, of=of, method=method, level=level)
+        )
+
+    def _bound(self, bind: Callable[..., Any], name: Any, options: dict[str, Any], **arguments: Any) -> Any:
+        """Return an interval or a test for this fit's design and estimator."""
+        for option in options.keys() & {"compact", "design", "estimator"}:
+            raise InputError(
+                f"The tests and intervals of a fit have no option '{option}'. Leave it out. For another "
+                "estimator, fit again by that method."
             )
-        return self._run(procedure)
+        with jax.enable_x64(True):
+            return bind(self._design, name, compact=True, estimator=self._estimator, **arguments, **options)
 
     def test(
         self, name: Any, *, of: str | None = None, method: str | None = None, null: Any = 0.0, **options: Any
@@ -140,11 +136,12 @@ class InferenceMethods(Inferring):
         Args:
             name: A coefficient or a contrast, for a t test; a fixed term (type III) or a list of
                 coefficients or contrasts, for an F test; or a variance.
-            of: `coef` or `variance`, where a name could be either.
+            of: `coef` or `ratio`, where a name is both a coefficient's and a random term's.
             method: For coefficients, `satterthwaite` (the default), `kenward-roger`, `wald`,
                 `likelihood-ratio`, `cr2` or an exact method. For a variance, `exact` (the default where it
                 applies), another exact method, or `likelihood-ratio`.
-            null: The value under the null hypothesis. For a random term it is the ratio.
+            null: The value under the null hypothesis. For a random term it is the ratio, which is tested
+                against larger ones. All other tests are two-sided.
             **options: The method's own.
         """
         design, target = self._design, procedures.tested(self._design, name, of)
@@ -154,18 +151,11 @@ class InferenceMethods(Inferring):
             )
         else:
             with jax.enable_x64(True):
-                method = procedures.default_test(design, target, null, True) if method is None else method
-                procedure = procedures.bind_test(
-                    design,
-                    name,
-                    of=of,
-                    method=method,
-                    null=null,
-                    compact=True,
-                    estimator=self._estimator,
-                    **options,
-                )
-            outcome = self._run(procedure)
+                if method is None:
+                    method = procedures.default_test(design, target, null, True, options)
+            outcome = self._run(
+                self._bound(procedures.bind_test, name, options, of=of, method=method, null=null)
+            )
         statistic, p, df = float(outcome.statistic), float(outcome.p), np.asarray(outcome.df, float).tolist()
         _require_numbers([statistic, p], f"test of {quoted(name)}")
         return Test(statistic, tuple(df) if isinstance(df, list) else df, p, str(method))
@@ -178,9 +168,17 @@ class InferenceMethods(Inferring):
                 2 tests it after all terms but those that contain it.
             method: `satterthwaite`, `kenward-roger`, `wald`, `cr2`, or an exact method for coefficients.
             **options: The method's own.
+
+        Returns:
+            A table with the columns `term`, `df`, `denominator df`, `F` and `p`.
         """
         if type not in (2, 3):
             raise InputError(f"type must be 2 or 3. It is {type!r}.")
+        if method == "likelihood-ratio":
+            raise InputError(
+                "These tables hold F tests. For a likelihood-ratio test of a term, fit the model without it, "
+                "and test the two fits with compare()."
+            )
         rows, notes = [], []
         for term in self._design.frame.fixed_terms:
             if term == "Intercept":
@@ -195,8 +193,15 @@ class InferenceMethods(Inferring):
         return Table(["term", "df", "denominator df", "F", "p"], rows, title, notes, {"p": "p"})
 
     def profile(self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41) -> Profile:
-        """Return the profile likelihood of a quantity, across its profile interval at `level`."""
-        points, target = targets.checked_whole("points", points, 2), targets.resolve(self._design, name, of)
+        """Return the profile likelihood of a quantity, across its profile interval.
+
+        Args:
+            name: As for `interval`.
+            of: As for `interval`.
+            level: That of the interval.
+            points: How many values to profile at.
+        """
+        points, target = checks.whole("points", points, 2), targets.resolve(self._design, name, of)
         low, high = self.interval(name, of=of, method="profile", level=level)
         reml = procedures.profiles_reml(self._estimator, target)
         best = self._maximum(reml)
@@ -220,13 +225,14 @@ class InferenceMethods(Inferring):
     def bootstrap(self, replicates: int = procedures.REPLICATES, *, seed: int = 0) -> Estimate:
         """Draw data sets from the fitted normal model, and refit each by the fit's own method.
 
+        Args:
+            replicates: How many.
+            seed: The same seed gives the same draws.
+
         Returns:
             The estimates, as NumPy arrays with one row for each replicate.
         """
-        count, seed = (
-            targets.checked_whole("replicates", replicates, 1),
-            targets.checked_whole("seed", seed, 0),
-        )
+        count, seed = checks.whole("replicates", replicates, 1), checks.whole("seed", seed, 0)
         return Estimate.of(self._design, jax.tree.map(np.copy, self._replicates(count, seed)))
 
     def vcov(self, of: str = "coef", *, method: str = "model", **options: Any) -> np.ndarray:
@@ -246,7 +252,7 @@ class InferenceMethods(Inferring):
             choices = ", ".join(_COVARIANCE_METHODS[of])
             raise InputError(f"of='{of}' has no method {method!r}. Choose one of: {choices}.")
         if method not in procedures.ROW_METHODS:
-            procedures.require_options(method, options)
+            checks.require_options(method, options)
         if of == "variances":
             if method == "robust":
                 own = self._robust_spread(not procedures.maximises(self._estimator, False), options)
@@ -277,7 +283,7 @@ class InferenceMethods(Inferring):
         return self._criteria[1] if METHODS[self.method].likelihood else None
 
     def _cluster_robust(self, options: dict[str, Any]) -> ClusterRobust:
-        procedures.require_options("cr2", options, "cluster")
+        checks.require_options("cr2", options, "cluster")
         if not self._estimator.is_gls:
             raise InputError(
                 f"Method 'cr2' needs generalised least squares, which '{self.method}' is not. Fit by 'reml'."
@@ -289,36 +295,10 @@ class InferenceMethods(Inferring):
         return self._remembered["cr2"]
 
     def _robust_spread(self, reml: bool, options: dict[str, Any]) -> np.ndarray:
-        procedures.require_options("robust", options, "cluster")
+        checks.require_options("robust", options, "cluster")
         best = self._maximum(reml)
         bread = best._curvature("likelihood").expected
         return robust_spread(self._design, self._y, best._solution, bread, reml, options.get("cluster"))
-
-    def _inference(self, level: float, method: str) -> DefaultInference:
-        """Return the tests and intervals of a summary. `method` is that of the coefficients."""
-        design, names, level = self._design, self._design.variance_names, float(targets.checked_level(level))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            estimate, se, df = t_statistics(self._uncertainty(method), np.eye(len(self.coef)))
-            (t, _, p), (low, high) = t_outcome(estimate, se, df), t_interval(estimate, se, df, level)
-        rows = np.column_stack([se, df, t, p, low, high]).tolist()
-        coef = {
-            name: dict(zip(("se", "df", "t", "p", "low", "high"), row, strict=True))
-            for name, row in zip(self.coef, rows, strict=True)
-        }
-
-        def ends(name: str, of: str) -> tuple[float, float]:
-            low, high = self._interval(name, of, None, level, {})
-            return float(low), float(high)
-
-        icc = {}
-        for name in names[:-1] if targets.has_icc(design) else ():
-            share = targets.quantity(design, Variance(name, "icc")).at(self._solution.working)
-            icc[name] = dict(
-                zip(("estimate", "low", "high"), (float(share), *ends(name, "icc")), strict=True)
-            )
-        variances = {name: ends(name, "variance") for name in names}
-        variance_method = procedures.default_interval(design, Variance("residual", "variance"))
-        return DefaultInference(level, coef, variances, icc, method, variance_method)
 
 
 def _require_numbers(values: Any, what: str) -> None:

@@ -1,13 +1,14 @@
 """Tests and intervals by name, as pytrees that are called as `procedure(problem, response, solution)`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import targets
+from nestedjax.analysis import checks, targets
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.targets import Contrasts, Variance
 from nestedjax.design.design import Design
@@ -46,7 +47,16 @@ class Refitted:
     reml: bool = static()
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Any:
-        return self.procedure(problem, response, MaximumLikelihood(self.reml)(problem, response))
+        return run_after(MaximumLikelihood(self.reml), self.procedure, problem, response)
+
+
+def run_after(estimator: Estimator, procedure: Any, problem: Problem, response: Response) -> Any:
+    """Estimate, if a procedure needs it, and run the procedure. An estimate that fails gives NaN."""
+    if not isinstance(procedure, Local | BootstrapInterval | ProfileInterval | LikelihoodRatioTest):
+        return procedure(problem, response, None)
+    solution = estimator(problem, response)
+    found = procedure(problem, response, solution)
+    return jax.tree.map(lambda part: jnp.where(solution.converged, part, jnp.nan), found)
 
 
 def bind_interval(
@@ -83,12 +93,9 @@ def bind_interval(
         )
     about = target.matrix if isinstance(target, Contrasts) else targets.quantity(design, target)
     if method == "bootstrap":
-        require_options(method, options, "replicates", "seed")
-        replicates = targets.checked_whole("replicates", options.get("replicates", REPLICATES), 20)
-        return BootstrapInterval(
-            resampler(design, estimator, options.get("seed", 0), compact), about, confidence, replicates
-        )
-    require_options(method, options)
+        replicates, seed = bootstrap_options(options)
+        return BootstrapInterval(resampler(design, estimator, seed, compact), about, confidence, replicates)
+    checks.require_options(method, options)
     if method == "profile":
         reml = profiles_reml(estimator, target)
         threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(of == "icc")
@@ -114,15 +121,15 @@ def bind_test(
     **options: Any,
 ) -> Any:
     """Return the procedure that gives (statistic, df, p). The arguments are as for `bind_interval`."""
-    target = tested(design, name, of)
+    target = tested(design, name, of, null)
     estimator = MaximumLikelihood(True) if estimator is None else estimator
-    method = default_test(design, target, null, compact) if method is None else method
+    method = default_test(design, target, null, compact, options) if method is None else method
     if not _is_approximate(method, target, "test"):
         from nestedjax.analysis import exact
 
         about = _for_exact(design, name, target)
         return exact.bind_test(design, about, method=method, null=null, compact=compact, **options)
-    require_options(method, options)
+    checks.require_options(method, options)
     values = targets.checked_null(null, len(target.matrix) if isinstance(target, Contrasts) else 1)
     if isinstance(target, Contrasts) and method in LOCAL_METHODS:
         return local(ContrastTest(target.matrix, values, method, target.joint), estimator, method)
@@ -133,14 +140,21 @@ def bind_test(
     )
 
 
-def tested(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
+def tested(design: Design, name: Any, of: str | None, null: Any = 0) -> Contrasts | Variance:
     """Resolve the subject of a test. The null value of a random term is its ratio."""
     if of == "icc":
         raise InputError(
             "The null of a random term is its ratio. Leave out of='icc', and give null= as a ratio."
         )
     target = targets.resolve(design, name, of)
-    return Variance(name, "ratio") if isinstance(target, Variance) and name != "residual" else target
+    if isinstance(target, Contrasts) or name == "residual":
+        return target
+    if of == "variance" and targets.checked_null(null, 1)[0] != 0:
+        raise InputError(
+            f"Only zero can be tested as the variance of {quoted(name)}: any other null is its ratio to the "
+            "residual variance. Use of='ratio', or see whether the variance's interval holds the value."
+        )
+    return Variance(name, "ratio")
 
 
 def default_interval(design: Design, target: Contrasts | Variance) -> str:
@@ -150,10 +164,14 @@ def default_interval(design: Design, target: Contrasts | Variance) -> str:
     return "profile" if design.covariances and not design.problem(compact=True).grid.costly else "mls"
 
 
-def default_test(design: Design, target: Contrasts | Variance, null: Any, compact: bool) -> str:
-    """Choose a test: for a variance, the exact one where there is one."""
+def default_test(
+    design: Design, target: Contrasts | Variance, null: Any, compact: bool, options: Iterable[str] = ()
+) -> str:
+    """Choose a test: for a variance, the exact one where there is one, or where its options are given."""
     if isinstance(target, Contrasts):
         return "satterthwaite"
+    if {"given", "form"} & set(options):
+        return "exact"
     from nestedjax.analysis import exact
 
     try:
@@ -202,19 +220,18 @@ def modified_interval(design: Design, target: Variance, level: np.ndarray) -> Mo
     )
 
 
-def resampler(design: Design, estimator: Estimator, seed: Any, compact: bool) -> Resampler:
+def resampler(design: Design, estimator: Estimator, seed: int, compact: bool) -> Resampler:
     """Prepare a parametric bootstrap."""
     with jax.ensure_compile_time_eval():
         live = np.asarray(_live_coordinates(design.problem(compact=compact)))
-    return Resampler(estimator, live, np.asarray(targets.checked_whole("seed", seed, 0), np.uint32))
+    return Resampler(estimator, live, np.asarray(seed, np.uint32))
 
 
-def require_options(method: str, options: Mapping[str, Any], *allowed: str) -> None:
-    """Refuse options that a method does not take."""
-    for option in options:
-        if option not in allowed:
-            takes = f"It takes {listing(allowed)}." if allowed else "Leave it out."
-            raise InputError(f"Method '{method}' has no option {quoted(option)}. {takes}")
+def bootstrap_options(options: Mapping[str, Any]) -> tuple[int, int]:
+    """Return the checked number of replicates, and the seed."""
+    checks.require_options("bootstrap", options, "replicates", "seed")
+    replicates = checks.whole("replicates", options.get("replicates", REPLICATES), 20)
+    return replicates, checks.whole("seed", options.get("seed", 0), 0)
 
 
 def _on_maximum(procedure: Any, estimator: Estimator, reml: bool) -> Any:
@@ -260,9 +277,7 @@ def _require_one_parameter(design: Design, target: Contrasts | Variance, null: n
             raise InputError(
                 f"This likelihood-ratio test is of one contrast, and the hypothesis has {len(null)}. {cure}"
             )
-    elif target.name == "residual" and null[0] <= 0:
-        raise InputError("The residual variance cannot be zero or less. Give null= a positive variance.")
-    elif null[0] < 0:
-        raise InputError(f"null is a ratio of variances, and cannot be negative. It is {null[0]:g}.")
-    elif null[0] == 0 and any(term.width > 1 and target.name in term.source.names for term in design.terms):
+    elif targets.null_variance(target.name, null) == 0 and any(
+        term.width > 1 and target.name in term.source.names for term in design.terms
+    ):
         raise InputError(f"If the variance {quoted(target.name)} is zero, so are its covariances. {cure}")

@@ -6,7 +6,7 @@ from jax import Array
 
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.methods import bind
-from nestedjax.analysis.procedures import bind_interval, bind_test
+from nestedjax.analysis.procedures import bind_interval, bind_test, run_after
 from nestedjax.design.design import Design
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem
@@ -14,8 +14,7 @@ from nestedjax.likelihood.problem import Problem
 
 @quick_jit
 def _run(problem: Problem, estimator: Estimator, procedure: Any, y: Array) -> Any:
-    response = problem.reduce(y)
-    return procedure(problem, response, estimator(problem, response))
+    return run_after(estimator, procedure, problem, problem.reduce(y))
 
 
 def interval(design: Design, y: Array, name: Any, *, estimator: str = "reml", **arguments: Any) -> Any:

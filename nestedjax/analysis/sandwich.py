@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nestedjax.analysis.arguments import known_components
 from nestedjax.analysis.targets import Contrasts
 from nestedjax.design.clusters import Clusters, clustering, patterns, reduced_clusters
 from nestedjax.design.design import Design
 from nestedjax.design.memory import require_memory
-from nestedjax.design.wording import listing
 from nestedjax.errors import InputError
 from nestedjax.inference.backend import backend_of
 from nestedjax.inference.contrasts import t_outcome
@@ -19,6 +19,8 @@ from nestedjax.likelihood.problem import Solution
 
 # A direction that keeps less than this share of its variance in the residuals is fitted exactly.
 _FITTED = 1e-10
+# The share of a contrast's variance that may lie in such directions.
+_UNSEEN = 1e-3
 
 
 def _weighed(
@@ -50,6 +52,7 @@ class ClusterRobust:
         coef: The user's coefficients.
         basis: As in `Problem`.
         covariance: (p, p) Σ E r rᵀ Eᵀ.
+        model_covariance: (p, p) M.
         variances: (clusters, p, p) E V Eᵀ.
         leverages: (clusters, p, p) E X times a root of M.
     """
@@ -57,6 +60,7 @@ class ClusterRobust:
     coef: np.ndarray
     basis: np.ndarray
     covariance: np.ndarray
+    model_covariance: np.ndarray
     variances: np.ndarray
     leverages: np.ndarray
 
@@ -68,10 +72,8 @@ class ClusterRobust:
         bread_root, parts = np.linalg.cholesky(bread), []
         for batch, v in batches:
             values, vectors = np.linalg.eigh(v)
-            root, whitened = (
-                vectors * np.sqrt(values)[:, None],
-                vectors.mT @ batch.x / np.sqrt(values)[..., None],
-            )
+            root = vectors * np.sqrt(values)[:, None]
+            whitened = vectors.mT @ batch.x / np.sqrt(values)[..., None]
             # V − X M Xᵀ = root · left · leftᵀ · rootᵀ. Working with roots keeps huge ratios within reach.
             shares, directions = np.linalg.eigh(np.eye(v.shape[1]) - whitened @ bread @ whitened.mT)
             left = directions * np.sqrt(np.where(shares > _FITTED, shares, 0))[:, None]
@@ -82,7 +84,9 @@ class ClusterRobust:
             scores = (effect @ batch.residuals[..., None])[..., 0]
             parts.append((scores, effect @ v @ effect.mT, effect @ batch.x @ bread_root))
         scores, variances, leverages = map(np.concatenate, zip(*parts, strict=True))
-        return ClusterRobust(solution.coef, design.compressed.basis, scores.T @ scores, variances, leverages)
+        return ClusterRobust(
+            solution.coef, design.compressed.basis, scores.T @ scores, bread, variances, leverages
+        )
 
     def t_statistics(self, contrast: np.ndarray) -> tuple[Any, Any, Any]:
         """Return a contrast's estimate, standard error and Satterthwaite degrees of freedom."""
@@ -105,19 +109,18 @@ class ClusterRobust:
         statistic = (
             distance @ np.linalg.solve(unit.T @ self.covariance @ unit, distance) * df / (wishart_df * count)
         )
-        return Outcome(statistic, (count, df), backend_of(statistic).f_sf(statistic, count, df))
+        return Outcome(statistic, np.array([count, df]), backend_of(statistic).f_sf(statistic, count, df))
 
     def _wishart_df(self, rows: np.ndarray) -> float:
         """Match the mean and the total variance of the contrasts' robust covariance to a Wishart law."""
-        own, links = rows @ self.variances @ rows.T, rows @ self.leverages
-        values, vectors = np.linalg.eigh(np.sum(own - links @ links.mT, axis=0))
-        if values[0] <= _FITTED * np.sum(rows**2) * np.trace(self.variances.sum(axis=0)) * _FITTED:
+        standard = np.linalg.solve(np.linalg.cholesky(rows @ self.model_covariance @ rows.T), rows)
+        own, links = standard @ self.variances @ standard.T, standard @ self.leverages
+        # If the model holds, the robust covariance is unbiased, but for what the residuals cannot show.
+        if np.linalg.eigvalsh(np.sum(own - links @ links.mT, axis=0))[0] < 1 - _UNSEEN:
             raise InputError(
-                "A contrast rests on single clusters, whose residuals say nothing of its error. Use method "
-                "'kenward-roger'."
+                "A contrast rests in part on a single cluster that the fixed effects fit exactly, as they do "
+                "the only treated one. Its residuals say nothing of that error. Use method 'kenward-roger'."
             )
-        standard = (vectors / np.sqrt(values)).T
-        own, links = standard @ own @ standard.T, standard @ links
 
         def total(blocks: np.ndarray) -> float:
             return np.sum(blocks * blocks.mT) + np.sum(np.trace(blocks, axis1=1, axis2=2) ** 2)
@@ -160,9 +163,9 @@ def misspecified_covariance(design: Design, variances: Any, truth: Any, reml: bo
     """Return H⁻¹ M H⁻¹ for normal data whose variances are `truth`, with the likelihood taken at `variances`.
 
     H is the mean of the log-likelihood's Hessian, and M that of the score's outer product (White 1982).
-    For ML the coefficients count as known. Both arguments list the variances, then any covariances.
+    For ML the coefficients count as known. Both arguments are variances, or `Params` for covariances too.
     """
-    at, true = _components(design, "variances", variances), _components(design, "truth", truth)
+    at, true = known_components(design, variances), known_components(design, truth, "truth")
     x, derivatives = _span_coordinates(design)
     traced = np.linalg.inv(np.tensordot(at, derivatives, 1))
     if reml:
@@ -180,26 +183,6 @@ def misspecified_covariance(design: Design, variances: Any, truth: Any, reml: bo
     variance[-1, -1] += rest * excess**2 / (2 * at[-1] ** 2)
     half = design.to_user @ np.linalg.inv(hessian)
     return half @ (variance + np.outer(mean, mean)) @ half.T
-
-
-def _components(design: Design, what: str, given: Any) -> np.ndarray:
-    names = (*design.variance_names, *(f"the covariance {name}" for name in design.covariance_names))
-    if isinstance(given, dict) and set(given) == set(design.variance_names):
-        given = [given[name] for name in design.variance_names]
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape != (len(names),) or not np.all(np.isfinite(values)):
-        raise InputError(f"{what} must hold {len(names)} finite numbers, for {listing(names)}.")
-    components = design.from_user @ values
-    spectra = [np.linalg.eigvalsh(components[np.array(term.slots)]) for term in design.terms]
-    if components[-1] <= 0 or any(values[0] < -1e-12 * abs(values[-1]) for values in spectra):
-        raise InputError(
-            f"{what} is no covariance: the residual variance must be positive, the others zero or more, and "
-            "correlations between −1 and 1."
-        )
-    return components
 
 
 def _span_coordinates(design: Design) -> tuple[np.ndarray, np.ndarray]:

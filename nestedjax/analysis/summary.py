@@ -5,8 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nestedjax.analysis import checks, procedures, targets
 from nestedjax.analysis.hypotheses import InferenceMethods
 from nestedjax.analysis.methods import METHODS
+from nestedjax.analysis.targets import Variance
+from nestedjax.errors import InputError
+from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
 from nestedjax.report.output import plain
 from nestedjax.report.summary import Summary
 
@@ -22,7 +26,8 @@ class SummaryMethods(InferenceMethods):
 
         Args:
             level: The coverage of the intervals.
-            df: The coefficients' degrees of freedom: `satterthwaite`, `kenward-roger`, or `wald` for none.
+            df: The coefficients' degrees of freedom: `satterthwaite`, `kenward-roger` after REML, or `wald`
+                for none.
         """
         key = repr((level, df))
         if key not in self._summaries:
@@ -48,7 +53,8 @@ class SummaryMethods(InferenceMethods):
         return {}
 
     def _described(self, level: float, df: str) -> dict[str, Any]:
-        inference, frame = self._inference(level, df), self._design.frame
+        level, frame = checks.probability("level", level), self._design.frame
+        of_variances = procedures.default_interval(self._design, Variance("residual", "variance"))
         return plain(
             {
                 "format": "nestedjax-fit",
@@ -61,22 +67,16 @@ class SummaryMethods(InferenceMethods):
                 "groups": self.groups,
                 "weighted": frame.weights is not None,
                 "known_covariances": list(self._design.covariances),
-                "coef": {
-                    name: {"estimate": value, **inference.coef[name]} for name, value in self.coef.items()
-                },
+                "coef": self._described_coef(level, df),
                 "variances": {
-                    name: {
-                        "estimate": value,
-                        **dict(zip(("low", "high"), inference.variances[name], strict=True)),
-                        **place,
-                    }
+                    name: {"estimate": value, **self._ends(name, "variance", level), **place}
                     for (name, value), place in zip(self.variances.items(), self._places(), strict=True)
                 },
                 "covariances": self._described_covariances(),
-                "icc": inference.icc,
+                "icc": self._described_icc(level),
                 "shares": self._shares(),
-                "level": inference.level,
-                "inference": {"coef": inference.coef_method, "variances": inference.variance_method},
+                "level": level,
+                "inference": {"coef": df, "variances": of_variances},
                 "likelihood": METHODS[self.method].likelihood or "reml",
                 "loglik": self.loglik,
                 "aic": self.aic,
@@ -88,6 +88,35 @@ class SummaryMethods(InferenceMethods):
                 "warnings": self.warnings,
             }
         )
+
+    def _described_coef(self, level: float, method: str) -> dict[str, dict[str, float]]:
+        if method == "kenward-roger" and self.method != "reml":
+            raise InputError(
+                f"Kenward and Roger's errors are those of the REML coefficients, and this fit is by "
+                f"'{self.method}'. Fit by 'reml', or choose the degrees of freedom 'satterthwaite'."
+            )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            estimate, se, df = t_statistics(self._uncertainty(method), np.eye(len(self.coef)))
+            (t, _, p), (low, high) = t_outcome(estimate, se, df), t_interval(estimate, se, df, level)
+        columns = {"estimate": estimate, "se": se, "df": df, "t": t, "p": p, "low": low, "high": high}
+        return {
+            name: {key: float(own[k]) for key, own in columns.items()} for k, name in enumerate(self.coef)
+        }
+
+    def _described_icc(self, level: float) -> dict[str, dict[str, float]]:
+        design, components = self._design, self._solution.working
+        return {
+            name: {
+                "estimate": float(targets.quantity(design, Variance(name, "icc")).at(components)),
+                **self._ends(name, "icc", level),
+            }
+            for name in (design.variance_names[:-1] if targets.has_icc(design) else ())
+        }
+
+    def _ends(self, name: str, of: str, level: float) -> dict[str, float]:
+        """Return the default interval. One that cannot be had is NaN."""
+        low, high = self._interval(name, of, None, level, {})
+        return {"low": float(low), "high": float(high)}
 
     def _places(self) -> list[dict[str, str | None]]:
         """Return each variance's grouping, and the effect that varies."""

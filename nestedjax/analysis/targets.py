@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from nestedjax.analysis import checks
 from nestedjax.analysis.term_contrasts import term_contrasts
 from nestedjax.design.design import Design
 from nestedjax.design.wording import listing, quoted, suggestion
@@ -154,10 +155,8 @@ def held(design: Design, target: Contrasts | Variance, reml: bool) -> Held:
 
 
 def checked_level(level: Any) -> np.ndarray:
-    """Check a confidence level."""
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise InputError(f"level must be a number between 0 and 1, such as 0.95. It is {level!r}.")
-    return np.asarray(float(level))
+    """Return a confidence level as data for a procedure."""
+    return np.asarray(checks.probability("level", level))
 
 
 def checked_null(null: Any, count: int) -> np.ndarray:
@@ -172,8 +171,11 @@ def checked_null(null: Any, count: int) -> np.ndarray:
     return values
 
 
-def checked_whole(what: str, value: Any, least: int) -> int:
-    """Check a count or a seed."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) < 2**31:
-        raise InputError(f"{what} must be a whole number from {least} to 2³¹ − 1. It is {value!r}.")
-    return int(value)
+def null_variance(name: str, null: Any) -> float:
+    """Check the residual variance, or a random term's ratio, under the null hypothesis."""
+    (value,) = checked_null(null, 1)
+    if name == "residual" and value <= 0:
+        raise InputError("The residual variance cannot be zero or less. Give null= a positive variance.")
+    if value < 0:
+        raise InputError(f"null is a ratio of variances, and cannot be negative. It is {value:g}.")
+    return float(value)

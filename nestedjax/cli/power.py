@@ -153,9 +153,10 @@ def _judged(
     of = "ratio" if name in model.variance_names and set(values) != {"effect"} else "effect"
     if name is None or set(values) - {of}:
         raise InputError("Give --test a random term with --ratio, or a coefficient with --effect.")
-    if "variances" not in options and model.y is not None and _needs_variances(model, name, of, options):
+    has_response = model.y is not None and not model.response_names
+    if "variances" not in options and has_response and _needs_variances(model, name, of, options):
         options["variances"] = _fitted(model)
-    kind = None if not values else "coef" if of == "effect" else "variance"
+    kind = None if not values else "coef" if of == "effect" else "ratio"
     return design_power(model, name, values.get(of), of=kind, alpha=alpha, **options)
 
 
@@ -165,7 +166,7 @@ def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) ->
 
     geometry = geometry_of(model._design)
     if of == "effect":
-        return name in model.coef_names
+        return name in model.coef_names or name in model._design.frame.fixed_terms
     outer = name in geometry.names and geometry.sides(geometry.names.index(name))[1]
     return bool(outer) and "given" not in options
 

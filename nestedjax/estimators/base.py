@@ -46,6 +46,18 @@ class Truncated(Estimator):
         return dataclasses.replace(solution, components=solution.working)
 
 
+@pytree
+class Restricted(Estimator):
+    """An estimator that maximises the likelihood, reporting the restricted one as all others do."""
+
+    maximiser: Estimator
+
+    def __call__(self, problem: Problem, response: Response) -> Solution:
+        solution = self.maximiser(problem, response)
+        loglik = marginal_loglik(problem.sample(response), solution.working, reml=True)
+        return dataclasses.replace(solution, loglik=loglik)
+
+
 def admissible(cone: Cone, components: Array, spare_residual: Array) -> Array:
     """Set negative variances, and negative eigenvalues of a correlated term, to zero.
 

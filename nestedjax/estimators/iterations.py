@@ -137,9 +137,15 @@ class Multiplicative(Iteration):
 
 
 def working_iterate(sample: Sample, components: Array) -> Array:
-    """Return the admissible components that stand for an iterate."""
-    zero = jnp.zeros_like(components[:-1])
-    return admissible(sample.problem.cone, components, quadratic.mean_square(sample, zero))
+    """Return the admissible components that stand for an iterate.
+
+    A negative residual variance is noise from ratios that were taken far too small. Its size gives larger
+    ones, and their mean square replaces it. A fixed replacement could lead back to the same iterate.
+    """
+    least = jnp.finfo(components.dtype).eps * jnp.max(jnp.abs(components))
+    rough = admissible(sample.problem.cone, components, jnp.maximum(-components[-1], least))
+    spare = quadratic.mean_square(sample, split(rough)[0])
+    return rough.at[-1].set(jnp.where(components[-1] > 0, components[-1], spare))
 
 
 def _minque_after(components: Array, sample: Sample) -> tuple[Array, Array]:

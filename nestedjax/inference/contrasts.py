@@ -113,4 +113,4 @@ class ContrastTest:
             return t_outcome(estimate - self.null[0], se, df)
         statistic, df = f_statistic(uncertainty, self.contrasts, self.null)
         count = backend.xp.full_like(df, len(self.contrasts))
-        return Outcome(statistic, (count, df), backend.f_sf(statistic, count, df))
+        return Outcome(statistic, backend.xp.stack([count, df]), backend.f_sf(statistic, count, df))

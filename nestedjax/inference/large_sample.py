@@ -86,18 +86,29 @@ class ModifiedInterval:
     to_variances: Array
     from_variances: Array
 
-    def __call__(self, curvature: Curvature) -> tuple[Any, Any]:
+    def __call__(self, curvature: Curvature, robust: Any = None) -> tuple[Any, Any]:
+        """Return the interval. A `robust` covariance of the components gives the mean squares their spread.
+
+        The model still says what the mean squares are. A factor of the robust covariance itself would turn
+        its chance correlations into mean squares near zero, and so into endless intervals.
+        """
         backend, quantity = backend_of(curvature.components), self.quantity
         xp, components = backend.xp, curvature.components
         # The variances are `root` times independent mean squares, each with a variance of one.
         root = xp.linalg.cholesky(self.to_variances @ curvature.expected @ self.to_variances.T)
-        squares = xp.linalg.solve(root, self.to_variances @ components)
-        df = xp.maximum(2 * squares**2, 1)
-        loadings = self.from_variances @ root * (xp.sign(squares) * xp.sqrt(df / 2))[None]
+        to_squares, from_squares = xp.linalg.solve(root, self.to_variances), self.from_variances @ root
+        squares = to_squares @ components
+        spread = xp.eye(len(root)) if robust is None else to_squares @ robust @ to_squares.T
+        errors = xp.sqrt(xp.diagonal(spread))
+        df = xp.maximum(2 * (squares / errors) ** 2, 1)
         margin = _lower_margin(backend, df, (1 - self.level) / 2)
 
         def bound(weights: Any, side: int) -> Any:
-            return weights @ components + side * margin(-side * weights @ loadings)
+            own = weights @ from_squares
+            distance = margin(-side * own * xp.sign(squares) * errors * xp.sqrt(df / 2))
+            if robust is not None:  # The mean squares may be correlated.
+                distance *= xp.sqrt(own @ spread @ own / xp.sum((own * errors) ** 2))
+            return weights @ components + side * distance
 
         if quantity.of == "variance":
             return xp.maximum(bound(quantity.own, -1), 0), bound(quantity.own, 1)

@@ -253,14 +253,14 @@ class ProfileInterval:
         ends = _Profile(self.held, problem.sample(response), solution).ends(self.threshold)
         shares = Quantity(self.held.own, self.held.rest, "icc").from_odds(jnp.where(self.as_share, ends, 0))
         low, high = jnp.where(self.as_share, shares, ends)
-        return low, high
+        return jnp.minimum(low, high), high  # The lower search starts just above an estimate of zero.
 
 
 @pytree
 class LikelihoodRatioTest:
-    """The two-sided test of a value by χ² on 1 df, or of a zero variance by half of that law.
+    """The two-sided test of a value by χ² on 1 df; for a ratio, the one-sided test against larger ones.
 
-    Under the null, half of all estimates of a zero variance are zero in the limit (Self and Liang 1987).
+    Under that null, half of all estimates lie at or below it in the limit (Self and Liang 1987).
     """
 
     held: Held
@@ -268,7 +268,7 @@ class LikelihoodRatioTest:
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Outcome:
         (statistic,) = ProfileCurve(self.held, self.null[None])(problem, response, solution)
-        on_bound = (self.held.kind != CONTRAST) & (self.null == 0)
-        at_null = on_bound & (self.held.own @ solution.working == 0)
-        p = chi2_sf(statistic, 1.0) * jnp.where(on_bound, 0.5, 1)
-        return Outcome(jnp.where(at_null, 0, statistic), jnp.ones_like(p), jnp.where(at_null, 1, p))
+        one_sided, own, rest = self.held.kind == ODDS, self.held.own, self.held.rest
+        within_null = one_sided & (own @ solution.working <= self.null * (rest @ solution.working))
+        p = chi2_sf(statistic, 1.0) * jnp.where(one_sided, 0.5, 1)
+        return Outcome(jnp.where(within_null, 0, statistic), jnp.ones_like(p), jnp.where(within_null, 1, p))

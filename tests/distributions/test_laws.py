@@ -97,9 +97,8 @@ def test_ends_and_invalid_arguments():
         (laws.t_quantile, stats.t.ppf, ([1e-4, 0.5, 0.9], [0.7, 2, 300])),
         (laws.f_quantile, stats.f.ppf, ([1e-4, 0.5, 0.9], [0.7, 2, 300], [2, 25])),
         (laws.chi2_sf, stats.chi2.sf, ([0.3, 2, 9], [0.7, 2, 30])),
-        (laws.noncentral_t_sf, stats.nct.sf, ([-1, 0, 2], [2, 30], [0, 1.5])),
     ],
-    ids=["t_sf", "t_quantile", "f_quantile", "chi2_sf", "noncentral_t_sf"],
+    ids=["t_sf", "t_quantile", "f_quantile", "chi2_sf"],
 )
 def test_derivatives_match_finite_differences(function, reference, axes):
     points = grid(*axes)
@@ -109,24 +108,6 @@ def test_derivatives_match_finite_differences(function, reference, axes):
         shift = np.outer(unit, step)
         slope = (reference(*(points + shift)) - reference(*(points - shift))) / (2 * step)
         assert_allclose(gradient[:, axis], slope, rtol=1e-5, atol=1e-11)
-
-
-def test_noncentral_t_matches_scipy():
-    x, df, shift = grid([-3, 0, 0.5, 2, 12, 60], [0.5, 1, 2, 10, 1e3, 1e6], [-2, 0, 1, 3, 10, 40])
-    exact = stats.nct.sf(x, df, shift)
-    assert_allclose(call(laws.noncentral_t_sf, x, df, shift), exact, rtol=0, atol=1e-9)
-    assert_allclose(call(laws.noncentral_t_sf, x, INF, shift), stats.norm.sf(x - shift), rtol=0, atol=1e-9)
-
-
-def test_noncentral_f_matches_scipy():
-    x, df1, df2, shift = grid([0.01, 1, 3, 100], [1, 5, 50], [1, 10, 1e3], [1e-3, 2, 50, 1000])
-    exact = stats.ncf.sf(x, df1, df2, shift)
-    assert_allclose(
-        call(laws.noncentral_f_sf, x, df1, df2, shift), exact, rtol=1e-9, atol=1e-290
-    )  # SciPy underflows early.
-    limit = stats.ncx2.sf(x * df1, df1, shift)
-    assert_allclose(call(laws.noncentral_f_sf, x, df1, INF, shift), limit, rtol=1e-9, atol=1e-200)
-    assert_array_equal(call(laws.noncentral_f_sf, [0, INF], 2, 3, 1), [1, 0])
 
 
 def test_float32():

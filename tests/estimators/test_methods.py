@@ -11,10 +11,6 @@ from estimators import textbook
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.analysis.estimation.intra_block import intra_block
-from nestedjax.analysis.estimation.moments import asymptotic_covariance, exact_moments
-from nestedjax.analysis.estimation.paths import iteration_path
-from nestedjax.analysis.estimation.transformation import fuller_battese
 from nestedjax.analysis.methods import METHODS, bind
 
 pytestmark = pytest.mark.filterwarnings("ignore:Labels of")
@@ -78,19 +74,22 @@ def test_a_stratum_with_no_degrees_of_freedom():
 def test_functions_refuse_what_they_cannot_do():
     nested = model("two_fold")
     for call, message in [
-        (lambda: exact_moments(nested, [1, 1, 1], "reml"), "no quadratic form"),
-        (lambda: exact_moments(nested, [1, 1, 1], "anova", truncate=True), "With truncate=True"),
-        (lambda: exact_moments(nested, [1, 1, 1], "seely", invariant=False), "depends on the coefficients"),
-        (lambda: exact_moments(nested, [1, -1, 1], "anova"), "none is negative"),
-        (lambda: exact_moments(model("slopes"), nj.Params(None, [1, 1, 1], [2]), "minque"), "beyond ±1"),
-        (lambda: asymptotic_covariance(nested, [1, 1, 1], "minque"), "maximises no likelihood"),
-        (lambda: asymptotic_covariance("y ~ x", [1, 1]), "nj.Model or a fit"),
-        (lambda: fuller_battese(model("crossed"), [1, 1, 1]), "nested random intercepts"),
-        (lambda: fuller_battese(nested), "no variances"),
-        (lambda: iteration_path(nested), "iminque"),
-        (lambda: intra_block(nested), "one variance"),
-        (lambda: intra_block(model("one_way"), "z"), "no coefficient 'z'"),
-        (lambda: intra_block(model("one_way")).variance(1), "below 1"),
+        (lambda: nj.exact_moments(nested, [1, 1, 1], "reml"), "no quadratic form"),
+        (lambda: nj.exact_moments(nested, [1, 1, 1], "anova", truncate=True), "With truncate=True"),
+        (
+            lambda: nj.exact_moments(nested, [1, 1, 1], "seely", invariant=False),
+            "depends on the coefficients",
+        ),
+        (lambda: nj.exact_moments(nested, [1, -1, 1], "anova"), "none is negative"),
+        (lambda: nj.exact_moments(model("slopes"), nj.Params(None, [1, 1, 1], [2]), "minque"), "beyond ±1"),
+        (lambda: nj.asymptotic_covariance(nested, [1, 1, 1], "minque"), "maximises no likelihood"),
+        (lambda: nj.asymptotic_covariance("y ~ x", [1, 1]), "nj.Model or a fit"),
+        (lambda: nj.fuller_battese(model("crossed"), [1, 1, 1]), "nested random intercepts"),
+        (lambda: nj.fuller_battese(nested), "no variances"),
+        (lambda: nj.iteration_path(nested), "iminque"),
+        (lambda: nj.intra_block(nested), "one variance"),
+        (lambda: nj.intra_block(model("one_way"), "z"), "no coefficient 'z'"),
+        (lambda: nj.intra_block(model("one_way")).variance(1), "below 1"),
     ]:
         with pytest.raises(nj.InputError, match=message):
             call()
@@ -106,6 +105,13 @@ def test_a_negative_estimate_is_shown_and_the_coefficients_use_zero():
     truncated = nj.fit(dense.formula, dense.data, "henderson3", truncate=True)
     assert truncated.boundary == ["a"] and not truncated.warnings
     assert truncated.coef == pytest.approx(fit.coef)
+
+
+def test_other_coefficients_report_the_restricted_likelihood_whatever_estimates_the_variances():
+    dense = oracle.example("one_way")
+    fit = nj.fit(dense.formula, dense.data, "ols", variance_method="ml_anderson")
+    assert_allclose(dense.score(fit.params.variances, reml=False), 0, atol=1e-6)
+    assert fit.loglik == pytest.approx(dense.restricted_loglik(fit.params.variances), rel=1e-10)
 
 
 def test_minque_can_make_the_residual_variance_negative():

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import nestedjax as nj
-from nestedjax.analysis.estimation.intra_block import intra_block
-from nestedjax.analysis.estimation.paths import iteration_path
 
 GROUP, ROW = np.indices((5, 3)).reshape(2, -1)
 
@@ -48,7 +46,7 @@ def test_cubic_where_it_degenerates(x):
 
 def test_path_of_the_cubic_ends_at_the_fit():
     fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"), "ml_cubic")
-    path = iteration_path(fit)
+    path = nj.iteration_path(fit)
     assert path.loglik[0] < path.loglik[-1] == pytest.approx(fit.loglik, rel=1e-12)
     assert "dialyzer" in str(path)
 
@@ -119,7 +117,7 @@ def test_maximin_has_the_best_worst_efficiency():
     best = optimize.minimize_scalar(
         lambda icc: -efficiency(icc).min(), bounds=(0, 1), options={"xatol": 1e-9}
     )
-    form = intra_block(fit, "w")
+    form = nj.intra_block(fit, "w")
     assert form.maximin_icc == pytest.approx(best.x, abs=1e-5)
     assert_allclose(form.efficiency(iccs[:-1], "maximin"), efficiency(form.maximin_icc)[:-1], rtol=1e-8)
     assert fit.coef["w"] == pytest.approx(gls_weights(dense, form.maximin_icc)[2] @ dense.y, rel=1e-8)
@@ -128,7 +126,7 @@ def test_maximin_has_the_best_worst_efficiency():
 @pytest.mark.parametrize("kind", ["one_way", "known"])
 def test_canonical_form_with_covariates(kind):
     dense = oracle.example(kind)
-    form = intra_block(nj.Model(dense.formula, dense.data, **dense.options), "x")
+    form = nj.intra_block(nj.Model(dense.formula, dense.data, **dense.options), "x")
     off_x = np.eye(len(dense.x)) - textbook.projector(dense.x)
     values = np.linalg.eigvalsh(off_x @ dense.patterns[0] @ off_x)
     values, (low, high) = values[values > 1e-9], form.eigenvalue_bounds.T

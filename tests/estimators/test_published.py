@@ -8,8 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.analysis.estimation.intra_block import intra_block
-from nestedjax.analysis.estimation.moments import exact_moments
 from nestedjax.design import design
 
 
@@ -64,7 +62,7 @@ def test_ulgen_mean_squared_errors(entries):
         given = entry["inputs"]
         options = {} if given["estimator"] == "anova" else {"prior": given["prior_ratio"]}
         own = model(given["J"], given["K"], given["Sxxa"], given["Sxxe"])
-        moments = exact_moments(own, [given["sigma_a2"], given["sigma_e2"]], given["estimator"], **options)
+        moments = nj.exact_moments(own, [given["sigma_a2"], given["sigma_e2"]], given["estimator"], **options)
         assert_allclose(moments.mse[0], entry["value"], rtol=1e-8, err_msg=entry["id"])
 
 
@@ -75,7 +73,7 @@ def test_one_scoring_step_from_the_truth(entries):
         given = entry["inputs"]
         model = nj.Model("y ~ 1 + (1 | a)", {"a": np.repeat(np.arange(5), given["class_sizes"])})
         method = "one_step_ml" if key.startswith("ml") else "minque"
-        mean = exact_moments(model, [given["b"], given["e"]], method, prior=given["b"] / given["e"]).mean
+        mean = nj.exact_moments(model, [given["b"], given["e"]], method, prior=given["b"] / given["e"]).mean
         assert_allclose(mean, entry["value"][::-1], rtol=1e-8)
 
 
@@ -99,6 +97,11 @@ def test_verdooren(entries, forms, name, terms):
         assert_allclose(found[key], own[key]["value"], rtol=1e-6 if key.endswith("ml") else 1e-8, err_msg=key)
 
 
+def test_no_entry_of_verdooren_is_overlooked(entries):
+    others = {key for key in entries("verdooren") if not key.startswith(("bulls-", "three-stage-", "milk-"))}
+    assert others == {"seely-group-estimator", "seely-error-estimator", "seely-normal-matrix"}
+
+
 def test_seely_example(entries, monkeypatch):
     # No invariant estimator can tell these variances apart, so `Model` would refuse the design.
     monkeypatch.setattr(design, "require_identifiable", lambda *_: None)
@@ -115,7 +118,7 @@ def test_intra_block_tables(entries):
     @cache
     def form(sizes, counts):
         rows = np.repeat(sizes, counts)
-        return intra_block(nj.Model("y ~ 1 + (1 | a)", {"a": np.repeat(np.arange(rows.size), rows)}))
+        return nj.intra_block(nj.Model("y ~ 1 + (1 | a)", {"a": np.repeat(np.arange(rows.size), rows)}))
 
     published = entries("intra_block")
     assert len(published) == 936

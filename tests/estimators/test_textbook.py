@@ -11,9 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import nestedjax as nj
-from nestedjax.analysis.estimation.moments import asymptotic_covariance, cramer_rao_bound, exact_moments
-from nestedjax.analysis.estimation.paths import iteration_path
-from nestedjax.analysis.estimation.transformation import fuller_battese
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
@@ -83,7 +80,7 @@ def test_estimated_gls(kind, method):
 def test_exact_moments(kind, method, options):
     dense, coef = oracle.example(kind), np.array([3.0, 1.0, -1.0])
     truth = nj.Params(coef, *np.split(dense.truth, [dense.n_variances]))
-    moments = exact_moments(model(dense), truth, method, **options)
+    moments = nj.exact_moments(model(dense), truth, method, **options)
     mean, covariance = textbook.moments(dense, method, dense.truth, coef, **options)
     assert_allclose(moments.mean, mean, rtol=1e-8)
     assert_allclose(moments.covariance, covariance, rtol=1e-8)
@@ -100,7 +97,7 @@ def test_mse_is_differentiable_in_the_prior(kind, method):
         return covariance[0, 0] + (mean[0] - dense.truth[0]) ** 2
 
     mse = jax.jit(
-        jax.value_and_grad(lambda prior: exact_moments(design, dense.truth, method, prior=prior).mse[0])
+        jax.value_and_grad(lambda prior: nj.exact_moments(design, dense.truth, method, prior=prior).mse[0])
     )
     slope = (expected(0.4 + 1e-5) - expected(0.4 - 1e-5)) / 2e-5
     assert_allclose(mse(0.4), [expected(0.4), slope], rtol=1e-6)
@@ -110,10 +107,10 @@ def test_minque_at_the_truth_attains_the_invariant_bound():
     dense = oracle.example("one_way")
     design, truth = model(dense), dense.truth
     _, covariance = textbook.moments(dense, "minque", truth, np.zeros(3), prior=truth[0] / truth[1])
-    assert_allclose(asymptotic_covariance(design, truth), covariance, rtol=1e-8)
-    assert_allclose(cramer_rao_bound(design, truth, invariant=True), np.diag(covariance), rtol=1e-8)
+    assert_allclose(nj.asymptotic_covariance(design, truth), covariance, rtol=1e-8)
+    assert_allclose(nj.cramer_rao_bound(design, truth, invariant=True), np.diag(covariance), rtol=1e-8)
     least = np.diag(np.linalg.inv(dense.expected_information(truth, reml=False)))
-    assert_allclose(cramer_rao_bound(design, truth), least, rtol=1e-8)
+    assert_allclose(nj.cramer_rao_bound(design, truth), least, rtol=1e-8)
 
 
 def test_non_negative_minque_is_non_negative_least_squares():
@@ -147,7 +144,7 @@ def first_step(dense, start, algorithm, reml):
 def test_iterations_take_the_textbook_step_and_reach_the_maximum(method):
     likelihood, algorithm = method.split("_")
     dense, reml = redrawn(9), likelihood == "reml"
-    path = iteration_path(fit(dense, method, prior=0.7))
+    path = nj.iteration_path(fit(dense, method, prior=0.7))
     points = np.column_stack(list(path.variances.values()))
     assert_allclose(points[0, :-1] / points[0, -1], 0.7)
     assert_allclose(points[1], first_step(dense, points[0], algorithm, reml), rtol=1e-8)
@@ -177,6 +174,14 @@ def test_iterated_minque_is_reml_inside_and_a_fixed_point_outside():
     assert estimate[0] < 0
     prior = np.maximum(estimate[:-1], 0) / estimate[-1]
     assert_allclose(estimate, textbook.quadratic(dense, "minque", prior=prior), rtol=1e-8)
+
+
+def test_iterated_minque_recovers_from_a_negative_residual_variance():
+    dense = min(
+        (redrawn(1e5, seed) for seed in range(8)), key=lambda own: textbook.quadratic(own, "minque")[-1]
+    )
+    assert textbook.quadratic(dense, "minque")[-1] < 0
+    assert_allclose(theta(fit(dense, "iminque")), theta(fit(dense, "reml_henderson")), rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -216,12 +221,12 @@ def test_fuller_battese_whitens_the_errors(kind):
     dense = oracle.example(kind)
     design, shift = model(dense), dense.data.get("shift", 0)
     matrix = np.column_stack(
-        [fuller_battese(design, dense.truth, y=unit + shift).y for unit in np.eye(len(dense.y))]
+        [nj.fuller_battese(design, dense.truth, y=unit + shift).y for unit in np.eye(len(dense.y))]
     )
     assert_allclose(
         matrix @ dense.v(dense.truth) @ matrix.T, dense.truth[-1] * np.eye(len(matrix)), atol=1e-12
     )
-    y, x = fuller_battese(design, dense.truth)
+    y, x = nj.fuller_battese(design, dense.truth)
     assert_allclose(np.linalg.lstsq(x, y)[0], dense.gls(dense.truth), rtol=1e-10)
 
 
@@ -233,5 +238,7 @@ def test_fuller_battese_is_the_papers_two_fold_formula():
     inner = np.sqrt(residual / (residual + rows * middle))
     outer = np.sqrt(residual / (residual + rows * middle + subgroups * rows * top))
     means = [(np.bincount(codes, y) / np.bincount(codes))[codes] for codes in (b, a)]
-    result = fuller_battese(nj.Model("y ~ 1 + (1 | a/b)", {"y": y, "a": a, "b": b}), [top, middle, residual])
+    result = nj.fuller_battese(
+        nj.Model("y ~ 1 + (1 | a/b)", {"y": y, "a": a, "b": b}), [top, middle, residual]
+    )
     assert_allclose(result.y, y - (1 - inner)[a] * means[0] - (inner - outer)[a] * means[1], rtol=1e-12)

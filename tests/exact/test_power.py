@@ -70,6 +70,12 @@ def test_the_power_of_a_t_test_is_continuous_where_its_formula_changes():
     assert_allclose(above, below, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("df", "alpha"), [(1, 0.5), (30, 0.05), (30, 1e-6), (1e12, 0.05)])
+def test_the_power_of_a_t_test_rises_to_one_where_its_series_underflows(df, alpha):
+    power = t_power(np.geomspace(1e-3, 1e5, 4000), df, alpha)
+    assert np.all(np.diff(power) > -1e-12) and power[-1] == 1
+
+
 def test_power_with_a_wrongly_given_ratio_and_at_known_ratios():
     dense = oracle.example("two_fold")
     model, ys = nj.Model(dense.formula, dense.data), draw(dense, [0.8, 1.5, 1])

@@ -96,13 +96,20 @@ def first_power_given(fit, outer, inner, given):
     return observed_power(fit, outer, given["rho1"], **test)
 
 
+def weighted_sum(fit, outer, inner, given):
+    """Of each entry's three numbers, the others belong to a misprinted statistic."""
+    test = fit.test(inner, method="exact", null=given["ratio"])
+    return test.statistic * test.df[0] * fit.anova()["residual"].ms
+
+
 def quasi_f(fit, outer, inner, given):
     test = fit.test(outer, method="satterthwaite")
     return test.df[1], test.statistic, test.p
 
 
 def first_test(fit, outer, inner, given, form):
-    test = fit.test(outer, method="exact", null=given["rho10"], given=given["rho2"], form=form)
+    """With its options given, the exact test is the default."""
+    test = fit.test(outer, null=given["rho10"], given=given["rho2"], form=form)
     return test.statistic, test.p
 
 
@@ -127,18 +134,19 @@ FAMILIES = {
     r"first-power": first_power,
     r"first-[\d.]+-given": first_power_given,
     r"satterthwaite": quasi_f,
+    r"projected-vs-weighted": weighted_sum,
     r"(ratio|pooled|gls)-test": first_test,
     r"(ratio|pooled|gls)-interval": first_interval,
     r"(pooled|gls)-bonferroni": bonferroni,
 }
 TABLES = r"^negative-t"
-# These measure the size of a test that rests on a misprint.
-NOT_OFFERED = r"projected-vs-weighted"
+# The part of an entry that is a result, and no intermediate sum or rounded variant.
+PARTS = {quasi_f: slice(1, 4), weighted_sum: 1}
 
 
 def test_no_entry_of_verdooren_is_overlooked(reference):
     for entry in entries(reference, "verdooren"):
-        assert sum(bool(re.search(family, entry["id"])) for family in [*FAMILIES, TABLES, NOT_OFFERED]) == 1
+        assert sum(bool(re.search(family, entry["id"])) for family in [*FAMILIES, TABLES]) == 1
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=[function.__name__ for function in FAMILIES.values()])
@@ -152,7 +160,7 @@ def test_verdooren(reference, family):
     for entry, match in found:
         data = entry["inputs"]["data"].removesuffix(".csv")
         ours = FAMILIES[family](fitted(data), *MODELS[data][1:], entry["inputs"], *match.groups())
-        expected = entry["value"][1:4] if family == "satterthwaite" else entry["value"]
+        expected = np.asarray(entry["value"])[PARTS.get(FAMILIES[family], ...)]
         assert_allclose(ours, expected, rtol=1e-7, atol=1e-9, err_msg=entry["id"])
 
 

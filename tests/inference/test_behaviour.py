@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.analysis.comparison import compare
 from nestedjax.analysis.term_contrasts import term_contrasts
 
 GROUPS, SIZE = 6, 4
@@ -34,14 +33,14 @@ def fit():
 @pytest.mark.parametrize("method", ["reml", "ml", "henderson3", "ols"])
 def test_default_intervals_are_exact_when_balanced(method):
     with jax.enable_x64(False):
-        summary = nj.fit(FORMULA, DATA, method)._inference(0.95, "satterthwaite")
+        summary = nj.fit(FORMULA, DATA, method).to_dict()
     tails = np.array([0.975, 0.025])
     ratios = (BETWEEN / WITHIN / stats.f.ppf(tails, GROUPS - 1, WITHIN_DF) - 1) / SIZE
-    assert [summary.icc["a"][end] for end in ("low", "high")] == pytest.approx(ratios / (1 + ratios))
-    assert summary.variances["residual"] == pytest.approx(
+    assert [summary["icc"]["a"][end] for end in ("low", "high")] == pytest.approx(ratios / (1 + ratios))
+    assert [summary["variances"]["residual"][end] for end in ("low", "high")] == pytest.approx(
         WITHIN * WITHIN_DF / stats.chi2.ppf(tails, WITHIN_DF)
     )
-    assert summary.coef["Intercept"]["df"] == pytest.approx(GROUPS if method == "ml" else GROUPS - 1)
+    assert summary["coef"]["Intercept"]["df"] == pytest.approx(GROUPS if method == "ml" else GROUPS - 1)
 
 
 def test_modified_interval_is_that_of_ting(fit):
@@ -57,6 +56,37 @@ def test_modified_interval_is_that_of_ting(fit):
     low = BETWEEN - WITHIN - margin(BETWEEN, GROUPS - 1, WITHIN, WITHIN_DF)
     high = BETWEEN - WITHIN + margin(WITHIN, WITHIN_DF, BETWEEN, GROUPS - 1)
     assert fit.interval("a") == pytest.approx((low / SIZE, high / SIZE))
+
+
+def test_robust_interval_of_many_clusters_is_the_sandwich_wald_interval():
+    rng, a = np.random.default_rng(0), np.arange(20_000).repeat(SIZE)
+    # Groups with large effects have large errors, which correlates the two estimates.
+    size = np.sqrt(rng.gamma(4, size=20_000))
+    fit = nj.fit(
+        FORMULA, {"a": a, "y": (size * rng.normal(size=20_000))[a] + size[a] * rng.normal(size=a.size)}
+    )
+    (own, residual), spread = fit.params.variances, fit.vcov("variances", method="robust")
+    for of, gradient in [
+        ("variance", np.array([1, 0])),
+        ("ratio", np.array([1, -own / residual]) / residual),
+    ]:
+        low, high = fit.interval("a", of=of, method="robust")
+        assert high - low == pytest.approx(2 * 1.959964 * np.sqrt(gradient @ spread @ gradient), rel=2e-3)
+
+
+def test_robust_intervals_of_few_clusters_are_not_wild():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        y = 3 * rng.normal(size=GROUPS)[DATA["a"]] + rng.normal(size=GROUPS * SIZE)
+        fit = nj.fit(FORMULA, DATA | {"y": y})
+        assert fit.interval("a", method="robust").high < 10 * fit.interval("a").high
+
+
+def test_cr2_refuses_the_effect_of_a_single_treated_cluster():
+    fit = nj.fit("y ~ x + (1 | a)", DATA | {"x": 1.0 * (DATA["a"] == 0)})
+    assert fit.test("Intercept", method="cr2").df == pytest.approx(GROUPS - 2)
+    with pytest.raises(nj.InputError, match="single cluster"):
+        fit.test("x", method="cr2")
 
 
 def test_wald_interval_of_a_variance(fit):
@@ -79,6 +109,17 @@ def test_zero_variance():
         for of in ("variance", "ratio", "icc"):
             low, high = fit.interval("a", of=of, method=method)
             assert low == 0 < high < np.inf
+    assert fit.interval("a", method="profile", level=1e-9) == (0, 0)
+
+
+def test_likelihood_ratio_of_a_ratio_is_one_sided_like_the_exact_test(fit):
+    estimate = (BETWEEN / WITHIN - 1) / SIZE
+    inflation = (1 + SIZE * estimate) / (1 + SIZE * estimate / 2)
+    count = GROUPS * SIZE - 1
+    rise = count * np.log((WITHIN_DF + (GROUPS - 1) * inflation) / count) - (GROUPS - 1) * np.log(inflation)
+    below, above = (fit.test("a", method="likelihood-ratio", null=k * estimate) for k in (0.5, 100))
+    assert (below.statistic, below.p) == pytest.approx((rise, stats.chi2.sf(rise, 1) / 2))
+    assert (above.statistic, above.p) == (0, 1)
 
 
 def test_profile_spans_two_peaks(reference):
@@ -114,25 +155,33 @@ def test_pure_forms_agree_with_the_fit(fit):
     model = fit.model
 
     def infer(y):
-        return model.interval(y, "a", of="icc"), model.test(y, "Intercept", method="kenward-roger").p
+        return model.interval(y, "a", of="icc"), model.test(y, ["Intercept"], method="kenward-roger")
 
-    (low, high), p = jax.jit(jax.vmap(infer))(np.stack([model.y, -3 * model.y]))
-    np.testing.assert_allclose(np.transpose([low, high]), [fit.interval("a", of="icc")] * 2, rtol=1e-7)
-    np.testing.assert_allclose(p, fit.test("Intercept", method="kenward-roger").p, rtol=1e-7)
+    # The last response has no variation within groups, so its fit fails.
+    ys = np.stack([model.y, -3 * model.y, 0.1 * DATA["a"]])
+    ends, test = jax.device_get(jax.jit(jax.vmap(infer))(ys))
+    found, expected = (
+        np.column_stack([*ends, test.df, test.p]),
+        fit.test(["Intercept"], method="kenward-roger"),
+    )
+    np.testing.assert_allclose(
+        found[:2], [[*fit.interval("a", of="icc"), *expected.df, expected.p]] * 2, rtol=1e-7
+    )
+    assert np.isnan(found[2]).all()
 
 
 def test_compare(fit):
     wider = nj.fit("y ~ x + (1 | a)", DATA)
-    table = compare(wider, fit)
+    table = nj.compare(wider, fit)
     assert "Refitted by ML" in table.notes[0]
     small, large = (nj.fit(formula, DATA, "ml") for formula in (FORMULA, wider.formula))
     statistic = 2 * (large.loglik - small.loglik)
     expected = [4, large.loglik, 8 - 2 * large.loglik, 4 * np.log(24) - 2 * large.loglik, statistic, 1]
     assert table.rows[1][1:] == pytest.approx([*expected, stats.chi2.sf(statistic, 1)])
     assert [large.aic, large.bic] == table.rows[1][3:5]
-    assert "not nested" in compare(small, nj.fit("y ~ x + offset(x * x) + (1 | a)", DATA, "ml")).notes[0]
+    assert "not nested" in nj.compare(small, nj.fit("y ~ x + offset(x * x) + (1 | a)", DATA, "ml")).notes[0]
     with pytest.raises(nj.InputError, match="different responses"):
-        compare(fit, nj.fit(FORMULA, one_way(1.0)))
+        nj.compare(fit, nj.fit(FORMULA, one_way(1.0)))
 
 
 def test_type_three_hypotheses_are_those_of_sum_coding():
@@ -168,10 +217,14 @@ def test_type_three_hypotheses_are_those_of_sum_coding():
         (lambda fit: fit.test("a", method="likelihood-ratio", null=-1), "cannot be negative"),
         (lambda fit: fit.test("Intercept", method="cr2", cluster=np.arange(24) % 2), "not nested"),
         (lambda fit: fit.term_tests(1), "2 or 3"),
+        (lambda fit: fit.term_tests(method="likelihood-ratio"), "compare"),
+        (lambda fit: fit.test("a", of="variance", null=2), "Use of='ratio'"),
+        (lambda fit: fit.interval("a", estimator="ml"), "fit again"),
+        (lambda fit: nj.fit(FORMULA, DATA, "ml").summary(df="kenward-roger"), "Fit by 'reml'"),
         (lambda fit: fit.vcov("variances", method="cr2"), "Choose one of"),
         (lambda fit: fit.model.interval(fit.model.y, "Intercept", method="cr2"), "Use it on a fit"),
-        (lambda fit: fit.model.sandwich([1, 0], [1, 1]), "must be positive"),
-        (lambda fit: compare(fit), "two or more"),
+        (lambda fit: fit.model.sandwich([1, 0], [1, 1]), "last is positive"),
+        (lambda fit: nj.compare(fit), "two or more"),
     ],
 )
 def test_refusals(fit, call, message):

@@ -151,4 +151,5 @@ def test_sandwich_at_other_variances(kind, method):
     m = np.outer(mean, mean) + np.array([[np.trace(a @ true @ b @ true) / 2 for a in plain] for b in plain])
     model = nj.Model(dense.formula, dense.data, **dense.options)
     expected = np.linalg.solve(h, np.linalg.solve(h, m).T)
-    np.testing.assert_allclose(model.sandwich(at, dense.truth, method), expected, rtol=1e-7)
+    at, truth = (nj.Params(None, *np.split(theta, [dense.n_variances])) for theta in (at, dense.truth))
+    np.testing.assert_allclose(model.sandwich(at, truth, method), expected, rtol=1e-7)

@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from scipy import sparse
 
+from nestedjax.analysis import arguments, checks
+from nestedjax.analysis.arguments import per_design
 from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.estimation import arguments
-from nestedjax.analysis.estimation.arguments import per_design
 from nestedjax.analysis.estimation.canonical import targets
 from nestedjax.analysis.estimation.strata import covariance_patterns, strata
 from nestedjax.analysis.methods import METHODS, require_method
@@ -22,7 +22,7 @@ from nestedjax.design.memory import require_memory
 from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 from nestedjax.estimators import fixed, iterations, quadratic
-from nestedjax.estimators.base import Estimator, Truncated
+from nestedjax.estimators.base import Estimator, Restricted, Truncated
 from nestedjax.estimators.chaubey import Chaubey, truncated_forms
 from nestedjax.estimators.cubic import Cubic
 from nestedjax.estimators.intraclass import Intraclass
@@ -72,7 +72,7 @@ def build(design: Design, method: str, compact: bool, options: dict[str, Any]) -
     """Return an estimator, given the names of a method and its options that `require_method` has passed."""
     own = {name: value for name, value in options.items() if name != "truncate"}
     estimator = _BUILDERS[method](Request(design, method, compact), **own)
-    return Truncated(estimator) if arguments.flag("truncate", options.get("truncate", False)) else estimator
+    return Truncated(estimator) if checks.flag("truncate", options.get("truncate", False)) else estimator
 
 
 def _likelihood(request: Request, optimizer: Any = None) -> Estimator:
@@ -122,7 +122,7 @@ def _minque(request: Request, prior: Any = 1, reml: bool = True) -> Estimator:
 
 
 def _seely(request: Request, invariant: Any = True) -> Estimator:
-    return _minque(request, 0) if arguments.flag("invariant", invariant) else quadratic.NonInvariantSeely()
+    return _minque(request, 0) if checks.flag("invariant", invariant) else quadratic.NonInvariantSeely()
 
 
 def _positive_prior(request: Request, prior: Any, other: str | None = None) -> Any:
@@ -190,7 +190,7 @@ def _contrast_patterns(design: Design) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _limit(max_iterations: Any) -> Any:
-    return np.int32(arguments.count("max_iterations", max_iterations))
+    return np.int32(checks.whole("max_iterations", max_iterations, 1))
 
 
 def _iterated_minque(request: Request, prior: Any = 1, max_iterations: Any = 500) -> Estimator:
@@ -255,7 +255,7 @@ def _gls(request: Request, variances: Any = None, prior: Any = None) -> Estimato
 def _combined(request: Request, g: Any = None) -> Estimator:
     request.require_one_variance()
     henderson, (blocks, errors) = _sums_of_squares(request, True), strata(request.design, True)
-    g = blocks.expectations[0] / errors.df if g is None else arguments.positive("g", g)
+    g = blocks.expectations[0] / errors.df if g is None else checks.number("g", g, above=0)
     expectations: Any = np.array([blocks.expectations, g * errors.expectations])
     return fixed.Combined(henderson, expectations)
 
@@ -273,7 +273,8 @@ def _variance_estimator(request: Request, method: Any) -> Estimator:
         require_method(method)
         if method == "gls":
             raise InputError("variance_method must estimate the variances, as 'reml' and 'henderson3' do.")
-        return build(design, method, compact, {})
+        estimator = build(design, method, compact, {})
+        return Restricted(estimator) if METHODS[method].likelihood == "ml" else estimator
     if design.compressed.is_nested and design.compressed.is_scalar:
         fixed_first = request.method != "between"
         if all(stratum.df for stratum in strata(design, fixed_first)):

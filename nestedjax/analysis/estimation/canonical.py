@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedjax.analysis.estimation.arguments import per_design
+from nestedjax.analysis.arguments import per_design
 from nestedjax.design import projections
 from nestedjax.design.design import Design
 

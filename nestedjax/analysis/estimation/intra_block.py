@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.estimation.arguments import design_of, positive
+from nestedjax.analysis import checks
+from nestedjax.analysis.arguments import design_of
 from nestedjax.analysis.estimation.canonical import Target, targets
 from nestedjax.design.design import Design
 from nestedjax.design.projections import random_columns
@@ -111,7 +112,7 @@ class IntraBlock:
                     "Method 'combined' needs degrees of freedom within the blocks, and this design has none. "
                     "Use method 'maximin'."
                 )
-            constant = self.g if g is None else positive("g", g)
+            constant = self.g if g is None else checks.number("g", g, above=0)
             return lambda icc: self._integrals(icc, constant)
         if g is not None:
             raise InputError(f"Method '{method}' has no option 'g', which is the constant of 'combined'.")

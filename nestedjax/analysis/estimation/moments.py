@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.analysis import checks
+from nestedjax.analysis.arguments import design_of, known_components
 from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.estimation.arguments import design_of, flag, known_components
 from nestedjax.analysis.methods import METHODS, bind, require_method
 from nestedjax.analysis.parameters import Params, coefficients
 from nestedjax.errors import InputError
@@ -100,7 +101,8 @@ def cramer_rao_bound(model: Any, truth: Any, *, invariant: bool = False) -> Arra
         invariant: Give the higher bound for estimators that adding Xβ to the response leaves unchanged.
             MINQUE attains it when its prior is true.
     """
-    return jnp.diagonal(asymptotic_covariance(model, truth, "reml" if flag("invariant", invariant) else "ml"))
+    likelihood = "reml" if checks.flag("invariant", invariant) else "ml"
+    return jnp.diagonal(asymptotic_covariance(model, truth, likelihood))
 
 
 @quick_jit

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.estimation.arguments import per_design
+from nestedjax.analysis.arguments import per_design
 from nestedjax.design import projections
 from nestedjax.design.basis import ALIASING, Compressed
 from nestedjax.design.design import Design
@@ -49,7 +49,7 @@ class Stratum:
 @per_design
 def strata(design: Design, fixed_first: bool) -> list[Stratum]:
     """Return a stratum for each random term, coarser groupings first, and then the residual's."""
-    compressed, terms = design.compressed, _entry_order(design.terms)
+    compressed, terms = design.compressed, entry_order(design.terms)
     entered = [[slot for term in terms[:k] for slot in _variances(term)] for k in range(len(terms) + 1)]
     x, result = projections.fixed_columns(compressed), []
     spans = [projections.span(compressed, columns, x=x if fixed_first else x[:0]) for columns in entered]
@@ -100,7 +100,7 @@ def _variances(term: Term) -> list[int]:
     return [row[i] for i, row in enumerate(term.slots)]
 
 
-def _entry_order(terms: tuple[Term, ...]) -> list[Term]:
+def entry_order(terms: tuple[Term, ...]) -> list[Term]:
     """Keep the formula's order, but let no term enter before one that it is nested in."""
 
     def waits(term: Term, other: Term) -> bool:

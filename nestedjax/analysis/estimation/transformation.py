@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nestedjax.analysis.estimation.arguments import design_of, known_components
+from nestedjax.analysis.arguments import design_of, known_components
 from nestedjax.analysis.result import FitResult
 from nestedjax.errors import InputError
 

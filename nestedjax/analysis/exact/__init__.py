@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from nestedjax.analysis.checks import require_options
 from nestedjax.analysis.exact import coefficients, variances
 from nestedjax.analysis.exact.geometry import geometry_of
 from nestedjax.analysis.exact.stage import Stage
-from nestedjax.analysis.procedures import require_options
-from nestedjax.analysis.targets import checked_null
+from nestedjax.analysis.targets import checked_null, null_variance
 from nestedjax.design.design import Design
 from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
@@ -77,12 +77,10 @@ def bind_test(design: Design, name: Any, *, method: str, null: Any, compact: boo
         return CoefTest(estimate, values, joint=np.ndim(name) == 2)
     if name == "residual":
         _require_plain(method, options)
-        (variance,) = checked_null(null, 1)
-        if variance <= 0:
-            raise InputError("The residual variance cannot be zero or less. Give null= a positive variance.")
+        variance: Any = np.asarray(null_variance(name, null))
         return ResidualTest(variances.error_square(geometry, pad), variance)
     require_test_options(method, options)
-    ratio, stage = null_ratio(null), stage_for(design, name, method, options.pop("given", None))
+    ratio, stage = null_variance(name, null), stage_for(design, name, method, options.pop("given", None))
     if method in ("spjotvoll", "locally-best"):
         return variances.invariant_test(stage, ratio, pad, **options)
     if method == "rlrt":
@@ -113,14 +111,6 @@ def require_test_options(method: str, options: dict[str, Any]) -> None:
             "Method 'spjotvoll' needs alternative=, the ratio against which it is to be most powerful. "
             "Against small ratios choose method 'locally-best', and against large ones 'exact'."
         )
-
-
-def null_ratio(null: Any) -> float:
-    """Check the ratio under the hypothesis."""
-    (ratio,) = checked_null(null, 1)
-    if ratio < 0:
-        raise InputError(f"null is a ratio of variances, and cannot be negative. It is {ratio:g}.")
-    return float(ratio)
 
 
 def _contrasts(design: Design, name: Any) -> np.ndarray:

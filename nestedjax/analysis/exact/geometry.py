@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.estimation.arguments import per_design
+from nestedjax.analysis.arguments import per_design
 from nestedjax.design import projections
 from nestedjax.design.design import Design
 from nestedjax.design.memory import require_memory

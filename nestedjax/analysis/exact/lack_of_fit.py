@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from nestedjax.analysis.comparison import _is_special_case, _require_same_response
+from nestedjax.analysis.comparison import is_special_case, require_same_response
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.exact.coefficients import all_ratios
 from nestedjax.analysis.exact.geometry import geometry_of
@@ -41,11 +41,9 @@ def lack_of_fit(fit: InferenceMethods, full: InferenceMethods, *, given: Any = N
     """
     if not (isinstance(fit, InferenceMethods) and isinstance(full, InferenceMethods)):
         raise InputError("lack_of_fit() takes two results of fit(), as in lack_of_fit(fit, full).")
-    _require_same_response((fit, full))
-    same_terms = list(fit.variances) == list(full.variances) and list(fit.covariances) == list(
-        full.covariances
-    )
-    if not (same_terms and _is_special_case(fit, full)):
+    require_same_response((fit, full))
+    names = [(*own.variances, *own.covariances) for own in (fit, full)]
+    if names[0] != names[1] or not is_special_case(fit, full):
         raise InputError(
             f"'{full.formula}' must have the random terms and the weights of '{fit.formula}', in the same "
             "order, and its fixed effects with some more. Give the smaller model first."

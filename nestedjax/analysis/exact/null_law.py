@@ -24,11 +24,8 @@ def draw_statistics(spectrum: Spectrum, replicates: int, seed: int) -> np.ndarra
     values, counts = (part[spectrum.counts > 0] for part in spectrum)
     excess = np.outer(values, null_error(spectrum) * np.expm1(REACH * np.linspace(0, 1, _POINTS) ** 2))
     shrinkage, log_det = 1 / (1 + excess), counts @ np.log1p(excess)
-    generator, size, pieces = (
-        np.random.default_rng(seed),
-        max(_PIECE_FLOATS // (_POINTS + len(values)), 1),
-        [],
-    )
+    generator, pieces = np.random.default_rng(seed), []
+    size = max(_PIECE_FLOATS // (_POINTS + len(values)), 1)
     for start in range(0, replicates, size):
         rss = generator.chisquare(counts, (min(size, replicates - start), len(counts))) @ shrinkage
         gain = counts.sum() * np.log(rss[:, :1] / rss) - log_det

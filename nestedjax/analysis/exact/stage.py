@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from nestedjax.analysis import checks
 from nestedjax.analysis.exact.geometry import Columns, Geometry
 from nestedjax.design import projections
 from nestedjax.design.basis import ALIASING
@@ -37,12 +38,10 @@ def known_ratios(geometry: Geometry, given: Any, candidates: Columns) -> dict[in
             f"given must be a dict of known ratios to the residual variance, with keys among "
             f"{listing(names)}. It is {quoted(given)}."
         )
-    for name, ratio in given.items():
-        if isinstance(ratio, bool) or not isinstance(ratio, Real) or not 0 <= float(ratio) < np.inf:
-            raise InputError(
-                f"The given ratio of {quoted(name)} must be a number, zero or more. It is {quoted(ratio)}."
-            )
-    return {geometry.names.index(name): float(ratio) for name, ratio in given.items()}
+    return {
+        geometry.names.index(name): checks.number(f"The given ratio of {quoted(name)}", ratio, least=0)
+        for name, ratio in given.items()
+    }
 
 
 @dataclass(frozen=True)

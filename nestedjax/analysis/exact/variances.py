@@ -1,17 +1,15 @@
 """Tests and intervals for a variance, or the reason why a design has none."""
 
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis.estimation.arguments import flag
+from nestedjax.analysis import checks
 from nestedjax.analysis.exact import null_law
 from nestedjax.analysis.exact.geometry import Geometry, Stratum
 from nestedjax.analysis.exact.stage import FORMS, Stage
-from nestedjax.analysis.targets import checked_whole
 from nestedjax.design.padding import Padding
 from nestedjax.design.projections import Span
 from nestedjax.design.wording import listing, quoted
@@ -112,16 +110,8 @@ def gains(values: np.ndarray, null: float, alternative: Any) -> np.ndarray:
     """Return the weight of each eigenvalue in Spjøtvoll's statistic, or in the locally best one."""
     if alternative is None:
         return values / (1 + null * values)
-    if (
-        isinstance(alternative, bool)
-        or not isinstance(alternative, Real)
-        or not null < float(alternative) < np.inf
-    ):
-        raise InputError(
-            f"alternative must be a ratio above the null's {null:g}, against which the test is to be most "
-            f"powerful. It is {quoted(alternative)}."
-        )
-    return (float(alternative) - null) * values / (1 + float(alternative) * values)
+    against = checks.number("alternative, the ratio against which the test is best,", alternative, above=null)
+    return (against - null) * values / (1 + against * values)
 
 
 def invariant_test(stage: Stage, null: float, pad: Padding, alternative: Any = None) -> Any:
@@ -140,11 +130,8 @@ def likelihood_test(
     """Return the restricted likelihood-ratio test, with draws from its null law."""
     if null != 0:
         raise InputError("Method 'rlrt' tests a zero variance. For another null, choose method 'exact'.")
-    count, seed, found = (
-        checked_whole("replicates", replicates, 100),
-        checked_whole("seed", seed, 0),
-        spectrum(stage),
-    )
+    count, seed = checks.whole("replicates", replicates, 100), checks.whole("seed", seed, 0)
+    found = spectrum(stage)
     draws: Any = null_law.draw_statistics(found, count, seed)
     scale: Any = np.asarray(null_law.null_error(found))
     padded = invariant.Spectrum(*map(pad, found))
@@ -189,7 +176,7 @@ def ratio_interval(
     """Return the interval that inverts a pivot."""
     statistic, tails = pivot(stage, form, pad, "interval"), np.array([1 - level, 1 + level]) / 2
     ends: Any = special.fdtri(*stage.df, tails[::-1]) if form == "gls" else tails
-    least: Any = np.zeros(()) if flag("truncate", truncate) else stage.least
+    least: Any = np.zeros(()) if checks.flag("truncate", truncate) else stage.least
     return ratios.RatioInterval(statistic, stage.ratios(), ends, least, stage.scale)
 
 

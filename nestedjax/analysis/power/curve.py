@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -90,19 +89,16 @@ def tabulate(function: PowerFunction, values: Any, null: float, scale: float, of
 def t_power(shift: Any, df: Any, alpha: float) -> Any:
     """Return the power of a two-sided t test, against a shift in standard errors."""
     critical = -special.stdtrit(df, alpha / 2)
-    # SciPy's series fails for a huge shift, beside which the normal numerator is as good as constant.
-    huge = np.abs(shift) > 1e3
-    ordinary = 1 - special.ncfdtr(1, df, np.where(huge, 1, shift) ** 2, critical**2)
-    return np.where(huge, special.chdtr(df, df * np.minimum(np.abs(shift / critical), 1e9) ** 2), ordinary)
+    size, squared = np.abs(shift), np.minimum(np.abs(shift / critical), 1e9) ** 2
+    # SciPy's series gives NaN where a miss is all but impossible. It takes a normal error of half the
+    # shift, or a standard error so large that the other half would pass.
+    certain = special.ndtr(-size / 2) + special.chdtrc(df, df * squared / 4) < 1e-17
+    # It also fails for a huge shift, beside which the normal numerator is as good as constant.
+    limiting = certain | (size > 1e3)
+    ordinary = 1 - special.ncfdtr(1, df, np.where(limiting, 1, size) ** 2, critical**2)
+    return np.where(limiting, special.chdtr(df, df * squared), ordinary)
 
 
 def f_critical(df1: Any, df2: Any, alpha: float) -> Any:
     """Return the upper point of F, accurately for a tiny alpha too."""
     return 1 / special.fdtri(df2, df1, alpha)
-
-
-def probability(name: str, value: Any) -> float:
-    """Check a level or a power."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{name} must be a probability, above 0 and below 1. It is {quoted(value)}.")
-    return float(value)

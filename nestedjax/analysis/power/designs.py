@@ -1,30 +1,23 @@
 """The power of any design, and its chance of a negative estimate (Verdooren 1988, ch. 4, 6 and 7)."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis import exact, procedures
+from nestedjax.analysis import checks, exact, procedures
+from nestedjax.analysis.arguments import design_of, known_components
 from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.estimation.arguments import design_of, known_components
-from nestedjax.analysis.estimation.strata import _entry_order
+from nestedjax.analysis.estimation.strata import entry_order
 from nestedjax.analysis.exact import coefficients
 from nestedjax.analysis.exact import variances as tests
 from nestedjax.analysis.exact.geometry import geometry_of
 from nestedjax.analysis.exact.stage import Stage, pooled
-from nestedjax.analysis.power.curve import (
-    PowerCurve,
-    PowerFunction,
-    f_critical,
-    probability,
-    t_power,
-    tabulate,
-)
-from nestedjax.analysis.targets import Contrasts, checked_null
+from nestedjax.analysis.power.curve import PowerCurve, PowerFunction, f_critical, t_power, tabulate
+from nestedjax.analysis.result import FitResult
+from nestedjax.analysis.targets import Contrasts, checked_null, null_variance
 from nestedjax.design import projections
 from nestedjax.design.design import Design
 from nestedjax.design.padding import Padding
@@ -65,15 +58,15 @@ def power(
         values: The true ratios of the term to the residual variance, or the true effects. By default,
             a range that reaches a power of 0.95.
         variances: The true variances, where the power depends on them. By default, a fit's own.
-        of: `coef` or `variance`, where a name could be either.
+        of: `coef` or `ratio`, where a name is both a coefficient's and a random term's.
         method: As for `Fit.test`. For a term, `exact` (the default), `between`, `spjotvoll` or
             `locally-best`. For a coefficient, `satterthwaite` (the default), or an exact method.
         null: The value under the hypothesis.
         alpha: The test's level.
         **options: The test's own. Ratios in `given=` count as true, unless a term's test has `variances`.
     """
-    design, alpha = design_of(model), probability("alpha", alpha)
-    target = procedures.tested(design, name, of)
+    design, alpha = design_of(model), checks.probability("alpha", alpha, 0.05)
+    target = procedures.tested(design, name, of, null)
     kind = "effect" if isinstance(target, Contrasts) else "ratio"
     method = _METHODS[kind][0] if method is None else method
     if method not in _METHODS[kind] or (kind == "ratio" and name == "residual"):
@@ -89,7 +82,7 @@ def power(
             points = tabulate(lambda at: t_power((at - null) / scale, df, alpha), values, null, scale, kind)
         else:
             exact.require_test_options(method, options)
-            null, is_exact = exact.null_ratio(null), True
+            null, is_exact = null_variance(name, null), True
             stage = exact.stage_for(design, name, method, options.pop("given", None))
             function = _ratio_power(model, stage, variances, method, null, alpha, **options)
             points = tabulate(function, values, null, max(float(stage.scale), null), kind)
@@ -105,12 +98,14 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
         model: A `Model`, or a fit.
         variances: The true variances, with the residual's last. By default, a fit's own.
         below: Count the estimates below this value, and not those below zero.
+
+    Returns:
+        The probability, under the name of each random variance.
     """
     design = design_of(model)
     geometry, truth = geometry_of(design), _variances(model, variances)
-    if not isinstance(below, Real) or not np.isfinite(float(below)):
-        raise InputError(f"below must be a finite number. It is {quoted(below)}.")
-    order = tuple(row[i] for term in _entry_order(design.terms) for i, row in enumerate(term.slots))
+    below = checks.number("below", below)
+    order = tuple(row[i] for term in entry_order(design.terms) for i, row in enumerate(term.slots))
     found = {}
     for k, slot in enumerate(order):
         spans, expected = tests.anova_lines(Stage(geometry, slot, {}, order[:k], order[k + 1 :]))
@@ -121,14 +116,14 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
         root = np.linalg.cholesky(np.eye(len(covariance)) + covariance)
         values, counts = pooled(np.linalg.eigvalsh(root.T * np.repeat(weights[:-1], df[:-1]) @ root), df[-1])
         with jax.enable_x64(True):
-            found[slot] = _upper_tail(-float(below) / truth[-1], -np.append(values[:-1], weights[-1]), counts)
+            found[slot] = _upper_tail(-below / truth[-1], -np.append(values[:-1], weights[-1]), counts)
     return {name: found[slot] for slot, name in enumerate(geometry.names)}
 
 
 def _components(model: Any, variances: Any) -> np.ndarray:
     if variances is not None:
         return known_components(model._design, variances)
-    if hasattr(model, "_solution"):
+    if isinstance(model, FitResult):
         return model._solution.working
     raise InputError(
         "The answer depends on the true variances. Give them, one for each of "
@@ -240,7 +235,7 @@ def _standard_error(
             f"That stands for {len(target.matrix)} contrasts, and a power curve is for one. Name a "
             f"coefficient: {listing(design.coef_names)}."
         )
-    procedures.require_options(method, options, *exact.TEST_METHODS["coef"].get(method, ()))
+    checks.require_options(method, options, *exact.TEST_METHODS["coef"].get(method, ()))
     geometry, given = geometry_of(design), options.get("given")
     if method != "satterthwaite" and given is None:
         truth = design.split(components)[0]

@@ -1,14 +1,13 @@
 """The smallest balanced nested design that reaches a power. This module imports no JAX."""
 
-import math
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis.power.curve import PowerCurve, f_critical, probability, t_power, tabulate
+from nestedjax.analysis import checks
+from nestedjax.analysis.power.curve import PowerCurve, f_critical, t_power, tabulate
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
 from nestedjax.report.table import Table
@@ -135,11 +134,14 @@ def plan(
     if at not in places:
         raise InputError(f"In this design, at must be one of {listing(places)}. It is {quoted(at)}.")
     given, ratios, costs = zip(*stages.values(), strict=True)
-    test = _Test(np.array(ratios), places.index(at), effect is not None, probability("alpha", alpha))
-    value = ratios[test.stage] if effect is None else _amount("The effect", effect, least=-math.inf)
+    test = _Test(
+        np.array(ratios), places.index(at), effect is not None, checks.probability("alpha", alpha, 0.05)
+    )
+    value = ratios[test.stage] if effect is None else checks.number("The effect", effect)
     for k, (name, count) in enumerate(zip(stages, given, strict=True)):
         _require_count(name, count, halved=test.of_effect and k == test.stage)
-    counts = _cheapest(test, value, given, np.array(costs), probability("The power to reach", power))
+    target = checks.probability("The power to reach", power, 0.8)
+    counts = _cheapest(test, value, given, np.array(costs), target)
     (reached,), units = test.power(counts, value), np.cumprod(counts[:, 0].astype(object))
     if reached == 0:
         raise InputError("That design leaves no degrees of freedom for the test's error. Make it larger.")
@@ -190,23 +192,13 @@ def _cheapest(
     return counts[:, [np.lexsort((-powers, np.where(powers >= target, cost, np.inf)))[0]]]
 
 
-def _amount(what: str, value: Any, least: float = 0.0) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not least <= float(value)
-        or not abs(float(value)) < 1e100
-    ):
-        kind = "a number, zero or more" if least == 0 else "a finite number"
-        raise InputError(f"{what} must be {kind}. It is {quoted(value)}.")
-    return float(value)
+def _amount(what: str, value: Any) -> float:
+    return checks.number(what, value, least=0)
 
 
 def _require_count(stage: str, count: Any, halved: bool) -> None:
     if count is None:
         return
     what = "The size" if stage == "rows" else f"The number of {stage}"
-    if not isinstance(count, Integral) or not 2 <= int(count) <= _MOST:
-        raise InputError(f"{what} must be a whole number from 2 to {_MOST:,}. It is {quoted(count)}.")
-    if halved and int(count) % 2:
+    if checks.whole(what, count, 2, _MOST) % 2 and halved:
         raise InputError(f"{what} must be even, so that each treatment gets half. It is {count}.")

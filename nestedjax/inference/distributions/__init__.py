@@ -13,7 +13,6 @@ from nestedjax.inference.distributions.fisher import (
     f_quantile,
     f_sf,
 )
-from nestedjax.inference.distributions.noncentral import noncentral_f_sf, noncentral_t_sf
 from nestedjax.inference.distributions.student import t_cdf, t_quantile, t_sf
 
 __all__ = [
@@ -25,8 +24,6 @@ __all__ = [
     "f_cdf",
     "f_quantile",
     "f_sf",
-    "noncentral_f_sf",
-    "noncentral_t_sf",
     "t_cdf",
     "t_quantile",
     "t_sf",

@@ -1,8 +1,7 @@
-"""The arguments of estimators, checked. Priors and variances may be traced."""
+"""Models, priors and true variances as arguments, checked. Priors and variances may be traced."""
 
 from collections.abc import Callable, Mapping
 from functools import wraps
-from numbers import Integral, Real
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -52,13 +51,13 @@ def prior_ratios(design: Design, prior: Any) -> Any:
     return to_ratios @ own if isinstance(own, np.ndarray) else to_ratios.astype(own.dtype) @ own
 
 
-def known_components(design: Design, variances: Any) -> Any:
+def known_components(design: Design, variances: Any, what: str = "variances") -> Any:
     """Return the components for variances, or for `Params`, which can hold covariances too."""
     covariances = variances.covariances if isinstance(variances, Params) else None
     variances = variances.variances if isinstance(variances, Params) else variances
     names, others = design.variance_names, design.covariance_names
     wanted = (
-        f"variances must hold one finite number for each of: {', '.join(names)}. The last is positive, "
+        f"{what} must hold one finite number for each of: {', '.join(names)}. The last is positive, "
         "and none is negative."
     )
     own = _numbers(variances, names, wanted)
@@ -81,27 +80,6 @@ def known_components(design: Design, variances: Any) -> Any:
                 "Give smaller covariances."
             )
     return components
-
-
-def flag(name: str, value: Any) -> bool:
-    """Check an option that is true or false."""
-    if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{name} must be True or False. It is {quoted(value)}.")
-    return bool(value)
-
-
-def count(name: str, value: Any) -> int:
-    """Check an option that is a positive whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 < int(value) < 2**31:
-        raise InputError(f"{name} must be a whole number from 1 to 2³¹ − 1. It is {quoted(value)}.")
-    return int(value)
-
-
-def positive(name: str, value: Any) -> float:
-    """Check an option that is a positive number."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise InputError(f"{name} must be a positive number. It is {quoted(value)}.")
-    return float(value)
 
 
 def _numbers(

@@ -1,0 +1,56 @@
+"""Checks of single arguments. This module imports no JAX."""
+
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from nestedjax.design.wording import listing, quoted
+from nestedjax.errors import InputError
+
+
+def flag(what: str, value: Any) -> bool:
+    """Check an option that is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{what} must be True or False. It is {quoted(value)}.")
+    return bool(value)
+
+
+def whole(what: str, value: Any, least: int, most: int = 2**31 - 1) -> int:
+    """Check a count or a seed."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}. It is {quoted(value)}.")
+    return int(value)
+
+
+def number(what: str, value: Any, *, least: float = -math.inf, above: float = -math.inf) -> float:
+    """Check a finite number, which may have to be `least` or more, or to lie `above` a bound."""
+    if not (_is_real(value) and value >= least and value > above):
+        bound = f", {least or 'zero'} or more" if least > -math.inf else ""
+        bound += f" above {above or 'zero'}" if above > -math.inf else ""
+        raise InputError(f"{what} must be a finite number{bound}. It is {quoted(value)}.")
+    return float(value)
+
+
+def probability(what: str, value: Any, example: float = 0.95) -> float:
+    """Check a level or a power."""
+    if not (_is_real(value) and 0 < value < 1):
+        raise InputError(
+            f"{what} must be a probability between 0 and 1, such as {example}. It is {quoted(value)}."
+        )
+    return float(value)
+
+
+def require_options(method: str, options: Iterable[str], *allowed: str) -> None:
+    """Refuse options that a method does not take."""
+    for option in options:
+        if option not in allowed:
+            takes = f"It takes {listing(allowed)}." if allowed else "Leave it out."
+            raise InputError(f"Method '{method}' has no option {quoted(option)}. {takes}")
+
+
+def _is_real(value: Any) -> bool:
+    """Tell a number whose square is finite from all else."""
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e100
