@@ -97,7 +97,7 @@ def test_functions_refuse_what_they_cannot_do():
 
 def test_a_negative_estimate_is_shown_and_the_coefficients_use_zero():
     dense = oracle.example("one_way")
-    dense.data["y"] = dense.y - textbook.projector(dense.x, dense.patterns[0]) @ dense.y + dense.x[:, 1]
+    dense.data["y"] = dense.y - textbook.projector(dense.x, dense.patterns[0]) @ dense.y + dense.x @ [3, 1, 2]
     with pytest.warns(nj.NestedjaxWarning, match="'a' is estimated below zero"):
         fit = nj.fit(dense.formula, dense.data, "henderson3")
     assert fit.variances["a"] < 0

@@ -104,7 +104,7 @@ def test_no_entry_of_verdooren_is_overlooked(entries):
 
 def test_seely_example(entries, monkeypatch):
     # No invariant estimator can tell these variances apart, so `Model` would refuse the design.
-    monkeypatch.setattr(design, "require_identifiable", lambda *_: None)
+    monkeypatch.setattr(design, "require_identifiable", lambda *_: 1.0)
     model = nj.Model("y ~ 0 + f + (1 | b)", {"f": list("pppq"), "b": [1, 2, 3, 1]})
     ys, (first, second) = np.random.default_rng(0).normal(size=(8, 4)), np.triu_indices(4)
     forms = np.array(

@@ -162,6 +162,13 @@ def test_iterations_take_the_textbook_step_and_reach_the_maximum(method):
     assert boundaries
 
 
+def test_em_reaches_the_maximum_whatever_the_units_of_a_slope():
+    dense = oracle.example("uncorrelated_slopes")
+    result = nj.fit(dense.formula, dense.data | {"x": 1e-6 * dense.data["x"]}, "reml_em")
+    assert result.converged
+    assert_allclose(dense.score(theta(result) * [1, 1e-12, 1], reml=True), 0, atol=1e-7)
+
+
 def test_iterated_minque_is_reml_inside_and_a_fixed_point_outside():
     dense = redrawn(9)
     result = fit(dense, "iminque")

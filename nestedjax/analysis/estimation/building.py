@@ -203,7 +203,9 @@ def _anderson(request: Request, prior: Any = 1, max_iterations: Any = 500) -> Es
     return iterations.Anderson(_constrained_prior(request, prior), _limit(max_iterations), request.reml)
 
 
-def _multiplicative(request: Request, em: bool, prior: Any = 1, max_iterations: Any = 20_000) -> Estimator:
+def _multiplicative(request: Request, em: bool, prior: Any = None, max_iterations: Any = 20_000) -> Estimator:
+    if prior is None:  # These creep, so the start must not depend on the units of a slope.
+        prior = [1 / np.mean(z**2) for term in request.design.terms for z in term.columns()]
     ratios, counts = _positive_prior(request, prior), _counts(request.design)
     return iterations.Multiplicative(ratios, _limit(max_iterations), request.reml, counts, em)
 

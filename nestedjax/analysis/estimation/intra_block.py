@@ -96,7 +96,10 @@ class IntraBlock:
         return np.reshape([target.variance(own, *factors(own)) for own in iccs.ravel()], iccs.shape)[()]
 
     def efficiency(self, icc: Any, method: str = "combined", *, g: float | None = None) -> Any:
-        """Return the variance of generalised least squares at the true correlation, over the estimator's."""
+        """Return the variance of generalised least squares at the true correlation, over the estimator's.
+
+        The arguments are those of `variance`.
+        """
         return self.variance(icc, "gls") / self.variance(icc, method, g=g)
 
     def _factors(self, method: str, g: float | None) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:

@@ -46,6 +46,9 @@ def iteration_path(fit: Any) -> IterationPath:
     """Return the path of a fit by `iminque`, or by Anderson's, Henderson's or the EM iteration.
 
     For `ml_cubic` the points are its distinct candidates, with the best last.
+
+    Args:
+        fit: A result of `fit`, by one of those methods.
     """
     estimator = fit._estimator if isinstance(fit, FitResult) else None
     estimator = estimator.untruncated if isinstance(estimator, Truncated) else estimator

@@ -110,7 +110,7 @@ def gains(values: np.ndarray, null: float, alternative: Any) -> np.ndarray:
     """Return the weight of each eigenvalue in Spjøtvoll's statistic, or in the locally best one."""
     if alternative is None:
         return values / (1 + null * values)
-    against = checks.number("alternative, the ratio against which the test is best,", alternative, above=null)
+    against = checks.number("alternative, which is a ratio above the null's,", alternative, above=null)
     return (against - null) * values / (1 + against * values)
 
 
