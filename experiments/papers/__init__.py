@@ -1,0 +1,1 @@
+"""The five papers behind nestedjax, reproduced on its public interface."""
