@@ -19,8 +19,8 @@ ONE_WAY: Batches = {
         *(("Intercept", "coef", method) for method in ("wald", "satterthwaite", "kenward-roger")),
         ("a", "variance", "wald"),
     ],
-    40_000: [("a", "variance", "mls"), ("a", "icc", "mls"), ("residual", "variance", "mls")],
-    4_000: [
+    20_000: [("a", "variance", "mls"), ("a", "icc", "mls"), ("residual", "variance", "mls")],
+    2_000: [
         *(
             (*own, method)
             for method in ("profile", "bootstrap")
@@ -30,7 +30,7 @@ ONE_WAY: Batches = {
     ],
 }
 # Only a fit has these, so each replicate is a call of `nj.fit`.
-ROBUST, ROBUST_REPLICATES = [("Intercept", "coef", "cr2"), ("a", "variance", "robust")], 1_000
+ROBUST, ROBUST_REPLICATES = [("Intercept", "coef", "cr2"), ("a", "variance", "robust")], 500
 # With exponential effects and errors, at a ratio of one.
 SKEWED = [(name, "variance", method) for name in ("a", "residual") for method in ("mls", "robust")]
 SKEWED_GROUPS = (30, 200)
@@ -38,12 +38,12 @@ SKEWED_GROUPS = (30, 200)
 THREE_STAGES = nj.layout(a=5, b=[2, 1, 4, 2, 3], rows=[1, 3, 2, 5, 1, 2, 4, 2, 6, 1, 3, 2])
 NESTED_RATIOS = [(0, 1), (1, 0), (0.25, 0.25), (1, 1), (4, 0.25), (0.25, 4)]
 NESTED: Batches = {
-    200_000: [
+    10_000: [
         ("Intercept", "coef", "satterthwaite"),
         ("Intercept", "coef", "kenward-roger"),
         ("a", "test", "satterthwaite"),
-    ],
-    20_000: [(name, of, "mls") for of in ("variance", "icc") for name in ("a", "a:b")],
+        *((name, of, "mls") for of in ("variance", "icc") for name in ("a", "a:b")),
+    ]
 }
 
 
@@ -92,17 +92,26 @@ def print_rows(procedures: list[Procedure], replicates: int, rates: np.ndarray) 
         print(f"| {parameter} | `{method}` | {measure} | {replicates:,} | {cells} |", flush=True)
 
 
-def main() -> None:
-    """Print the tables."""
-    model = nj.Model("y ~ (1 | a/b)", THREE_STAGES)
-    print_head([f"{outer:g}, {inner:g}" for outer, inner in NESTED_RATIOS])
-    for replicates, procedures in NESTED.items():
-        print_rows(procedures, replicates, simulated(model, NESTED_RATIOS, procedures, replicates))
+def one_way() -> None:
+    """Print the table of the one-way designs."""
     models = [nj.Model("y ~ (1 | a)", nj.layout(a=5, rows=sizes)) for sizes in SIZES]
     print_head([f"{design}, {ratio:g}" for design in "AB" for (ratio,) in RATIOS])
     for replicates, procedures in ONE_WAY.items():
         rates = [simulated(model, RATIOS, procedures, replicates) for model in models]
         print_rows(procedures, replicates, np.hstack(rates))
+
+
+def nested() -> None:
+    """Print the table of the three-stage design."""
+    model = nj.Model("y ~ (1 | a/b)", THREE_STAGES)
+    print_head([f"{outer:g}, {inner:g}" for outer, inner in NESTED_RATIOS])
+    for replicates, procedures in NESTED.items():
+        print_rows(procedures, replicates, simulated(model, NESTED_RATIOS, procedures, replicates))
+
+
+def robust() -> None:
+    """Print the tables of the robust methods: with five groups, and with skewed data from more."""
+    print_head([f"{design}, {ratio:g}" for design in "AB" for (ratio,) in RATIOS])
     rates = [fitted_coverage(sizes, ratio, ROBUST, "normal") for sizes in SIZES for (ratio,) in RATIOS]
     print_rows(ROBUST, ROBUST_REPLICATES, np.transpose(rates))
     print_head([f"{groups} groups" for groups in SKEWED_GROUPS])
@@ -111,4 +120,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for print_table in (one_way, nested, robust):
+        print_table()

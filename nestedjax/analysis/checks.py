@@ -34,6 +34,17 @@ def number(what: str, value: Any, *, least: float = -math.inf, above: float = -m
     return float(value)
 
 
+def numbers(what: str, values: Any) -> np.ndarray:
+    """Check a finite number or a list of them, and return a vector."""
+    try:
+        points = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 1 or not points.size or not np.all(np.isfinite(points)):
+        raise InputError(f"{what} must be a finite number, or a list of them. It is {quoted(values)}.")
+    return points
+
+
 def probability(what: str, value: Any, example: float = 0.95) -> float:
     """Check a level or a power."""
     if not (_is_real(value) and 0 < value < 1):

@@ -192,35 +192,47 @@ class InferenceMethods(Inferring):
         title = f"Type {'I' * int(type)} tests of the fixed terms ({method})"
         return Table(["term", "df", "denominator df", "F", "p"], rows, title, notes, {"p": "p"})
 
-    def profile(self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41) -> Profile:
-        """Return the profile likelihood of a quantity, across its profile interval.
+    def profile(
+        self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41, values: Any = None
+    ) -> Profile:
+        """Return the profile likelihood of a quantity, across its profile interval or at given values.
 
         Args:
             name: As for `interval`.
             of: As for `interval`.
             level: That of the interval.
-            points: How many values to profile at.
+            points: How many values to take from it.
+            values: The values to profile at. No interval is then sought, which saves time.
         """
-        points, target = checks.whole("points", points, 2), targets.resolve(self._design, name, of)
-        low, high = self.interval(name, of=of, method="profile", level=level)
-        reml = procedures.profiles_reml(self._estimator, target)
+        target = targets.single(self._design, name, of)
+        of = "coef" if isinstance(target, Contrasts) else target.of
+        if values is None:
+            values = self._profiled_range(name, of, level, checks.whole("points", points, 2))
+        values, reml = (
+            targets.checked_values(values, name, of),
+            procedures.profiles_reml(self._estimator, target),
+        )
         best = self._maximum(reml)
         if isinstance(target, Contrasts):
-            of, estimate = "coef", float(target.matrix[0] @ best._solution.coef)
-            values = np.linspace(low, high, points)
+            estimate = target.matrix[0] @ best._solution.coef
         else:
-            of, estimate = target.of, float(targets.quantity(self._design, target).at(best._solution.working))
-            if high == (1 if of == "icc" else math.inf) or (name == "residual" and low == 0):
-                raise InputError(
-                    f"The profile of {quoted(name)} stays within level {level} all the way to a residual "
-                    "variance of zero, so it has no end to draw to. Give a lower level."
-                )
-            # Even in the standard deviation, and clear of a zero at which covariances have no meaning.
-            values = np.linspace(max(low, 1e-9 * high) ** 0.5, high**0.5, points) ** 2
+            estimate = targets.quantity(self._design, target).at(best._solution.working)
         held = values / (1 - values) if of == "icc" else values
         deviance = best._run(ProfileCurve(targets.held(self._design, target, reml), held))
         _require_numbers(deviance, f"profile of {quoted(name)}")
-        return Profile(name, of, best.method, estimate, values, deviance)
+        return Profile(name, of, best.method, float(estimate), values, deviance)
+
+    def _profiled_range(self, name: Any, of: str, level: float, points: int) -> np.ndarray:
+        low, high = self.interval(name, of=of, method="profile", level=level)
+        if of == "coef":
+            return np.linspace(low, high, points)
+        if high == (1 if of == "icc" else math.inf) or (name == "residual" and low == 0):
+            raise InputError(
+                f"The profile of {quoted(name)} stays within level {level} all the way to a residual "
+                "variance of zero, so it has no end to draw to. Give a lower level, or values=."
+            )
+        # Even in the standard deviation, and clear of a zero at which covariances have no meaning.
+        return np.linspace(max(low, 1e-9 * high) ** 0.5, high**0.5, points) ** 2
 
     def bootstrap(self, replicates: int = procedures.REPLICATES, *, seed: int = 0) -> Estimate:
         """Draw data sets from the fitted normal model, and refit each by the fit's own method.

@@ -12,7 +12,7 @@ from nestedjax.analysis import checks, targets
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.targets import Contrasts, Variance
 from nestedjax.design.design import Design
-from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.design.wording import quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.fixed import KnownVariances
@@ -75,14 +75,9 @@ def bind_interval(
     `estimator` is the one whose solution it will be handed; None stands for REML. The other arguments
     are those of `Fit.interval`.
     """
-    target, confidence = targets.resolve(design, name, of), targets.checked_level(level)
+    target, confidence = targets.single(design, name, of), targets.checked_level(level)
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_interval(design, target) if method is None else method
-    if isinstance(target, Contrasts) and len(target.matrix) > 1:
-        raise InputError(
-            f"{quoted(name)} stands for {len(target.matrix)} contrasts, and an interval is for one. Name a "
-            f"coefficient: {listing(design.coef_names)}."
-        )
     if not _is_approximate(method, target, "interval"):
         from nestedjax.analysis import exact
 

@@ -65,6 +65,17 @@ def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
     )
 
 
+def single(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
+    """Find what a name or a contrast stands for, which must be one number."""
+    target = resolve(design, name, of)
+    if isinstance(target, Contrasts) and len(target.matrix) > 1:
+        raise InputError(
+            f"{quoted(name)} stands for {len(target.matrix)} contrasts, and this takes one. Name a "
+            f"coefficient: {listing(design.coef_names)}."
+        )
+    return target
+
+
 def _variance(design: Design, name: Any, of: str) -> Variance:
     if not isinstance(name, str) or name not in design.variance_names:
         raise InputError(
@@ -157,6 +168,17 @@ def held(design: Design, target: Contrasts | Variance, reml: bool) -> Held:
 def checked_level(level: Any) -> np.ndarray:
     """Return a confidence level as data for a procedure."""
     return np.asarray(checks.probability("level", level))
+
+
+def checked_values(values: Any, name: Any, of: str) -> np.ndarray:
+    """Check values at which to profile a quantity, and sort them."""
+    points = np.sort(checks.numbers("values", values))
+    if of != "coef" and not (points[0] > 0 and (of != "icc" or points[-1] < 1)):
+        raise InputError(
+            f"The {of} of {quoted(name)} is profiled at values above zero{' and below 1' * (of == 'icc')}. "
+            "For zero, give a tiny value."
+        )
+    return points
 
 
 def checked_null(null: Any, count: int) -> np.ndarray:

@@ -99,6 +99,10 @@ def test_profile_curve_and_likelihood_ratio():
     np.testing.assert_allclose(
         curve.deviance, [dense_rise(dense, theta, 1, v) for v in curve.values], atol=1e-5
     )
+    chosen = fit.profile("a:b", values=[2.0, 0.1, 0.5])
+    np.testing.assert_allclose(
+        chosen.deviance, [dense_rise(dense, theta, 1, v) for v in (0.1, 0.5, 2)], atol=1e-5
+    )
     test, rise = fit.test("a", method="likelihood-ratio"), dense_rise(dense, theta, 0, 0)
     assert (test.statistic, test.p) == pytest.approx((rise, stats.chi2.sf(rise, 1) / 2), rel=1e-5)
 

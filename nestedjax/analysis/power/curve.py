@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nestedjax.design.wording import quoted
+from nestedjax.analysis import checks
 from nestedjax.errors import InputError
 from nestedjax.report.table import Table
 
@@ -75,12 +75,7 @@ def tabulate(function: PowerFunction, values: Any, null: float, scale: float, of
         widths = np.outer(10.0 ** (math.floor(math.log10(scale)) + np.arange(-3, 6)), [1, 2, 4, 5]).ravel()
         enough = np.append(function(null + widths[:-1]) >= _HIGH_POWER, True)
         values = [float(f"{x:.12g}") for x in null + np.linspace(0, widths[np.argmax(enough)], _POINTS)]
-    try:
-        points = np.atleast_1d(np.asarray(values, dtype=float))
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.ndim != 1 or not points.size or not np.all(np.isfinite(points)):
-        raise InputError(f"The {of} must be a finite number, or a list of them. It is {quoted(values)}.")
+    points = checks.numbers(f"The {of}", values)
     if of == "ratio" and points.min() < 0:
         raise InputError(f"A ratio of variances cannot be negative. It is {points.min():g}.")
     return points.tolist(), function(points).tolist()

@@ -17,7 +17,7 @@ from nestedjax.analysis.exact.geometry import geometry_of
 from nestedjax.analysis.exact.stage import Stage, pooled
 from nestedjax.analysis.power.curve import PowerCurve, PowerFunction, f_critical, t_power, tabulate
 from nestedjax.analysis.result import FitResult
-from nestedjax.analysis.targets import Contrasts, checked_null, null_variance
+from nestedjax.analysis.targets import Contrasts, checked_null, null_variance, single
 from nestedjax.design import projections
 from nestedjax.design.design import Design
 from nestedjax.design.padding import Padding
@@ -66,6 +66,7 @@ def power(
         **options: The test's own. Ratios in `given=` count as true, unless a term's test has `variances`.
     """
     design, alpha = design_of(model), checks.probability("alpha", alpha, 0.05)
+    single(design, name, of)
     target = procedures.tested(design, name, of, null)
     kind = "effect" if isinstance(target, Contrasts) else "ratio"
     method = _METHODS[kind][0] if method is None else method
@@ -230,11 +231,6 @@ def _standard_error(
     design: Design, target: Contrasts, components: np.ndarray, method: str, options: dict[str, Any]
 ) -> tuple[float, float, bool]:
     """Return the true standard error of a contrast, its degrees of freedom, and whether its t is exact."""
-    if len(target.matrix) > 1:
-        raise InputError(
-            f"That stands for {len(target.matrix)} contrasts, and a power curve is for one. Name a "
-            f"coefficient: {listing(design.coef_names)}."
-        )
     checks.require_options(method, options, *exact.TEST_METHODS["coef"].get(method, ()))
     geometry, given = geometry_of(design), options.get("given")
     if method != "satterthwaite" and given is None:
