@@ -74,7 +74,8 @@ def _groupings(kind, rng):
         return {"a": a, "b": b}
     if kind.startswith("crossed"):
         return {"a": rng.permutation(np.arange(70) % 9), "b": rng.permutation(np.arange(70) % 6)}
-    parent = np.repeat(np.arange(7), rng.integers(2, 5, 7))
+    groups = 16 if kind == "many_weights" else 7
+    parent = np.repeat(np.arange(groups), rng.integers(2, 5, groups))
     b = np.repeat(np.arange(parent.size), rng.integers(1, 7, parent.size))
     return {"a": parent[b], "b": b, "c": rng.integers(0, 2, b.size)}
 
@@ -88,6 +89,7 @@ KINDS = {
     "two_fold": ("(1 | a/b)", [("a", "1"), ("a:b", "1")]),
     "three_fold": ("(1 | a/b/c)", [("a", "1"), ("a:b", "1"), ("a:b:c", "1")]),
     "weighted": ("offset(shift) + (1 | a/b)", [("a", "1"), ("a:b", "1")]),
+    "many_weights": ("offset(shift) + (1 | a/b)", [("a", "1"), ("a:b", "1")]),
     "crossed": ("(1 | a) + (1 | b)", [("a", "1"), ("b", "1")]),
     "crossed_slopes": ("(x | a) + (1 | b)", [("a", "1x"), ("b", "1")]),
     "slopes": ("(x | b)", [("b", "1x")]),
@@ -112,7 +114,7 @@ def example(kind, seed=0):
     data["w"] = rng.normal(size=n)[data["a"]]
     text, terms = KINDS[kind]
     options, errors = {}, np.eye(n)
-    if kind == "weighted":
+    if kind in ("weighted", "many_weights"):
         data["precision"], data["shift"] = rng.uniform(0.3, 3, n), rng.normal(size=n)
         options, errors = {"weights": "precision"}, np.diag(1 / data["precision"])
     if kind == "known_errors":

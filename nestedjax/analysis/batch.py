@@ -1,9 +1,10 @@
 """Running a pure function over many data sets: in chunks that fit the cache, on all cores."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -22,6 +23,8 @@ _CPU_FLOATS = 2**18
 _ACCELERATOR_FLOATS = 2**26
 # Raw responses go through their one pass in smaller pieces still.
 _PIECE_FLOATS = 2**15
+# A call from Python costs as much as fitting hundreds of small data sets.
+_CHUNKS_IN_A_CALL = 8
 
 
 def usable_cores() -> int:
@@ -32,7 +35,7 @@ def usable_cores() -> int:
 def chunk_size(design: Design, count: int) -> int:
     """Return how many of `count` data sets to fit at once: a power of two, so that few shapes compile."""
     budget = _CPU_FLOATS if jax.default_backend() == "cpu" else _ACCELERATOR_FLOATS
-    most = budget / (design.compressed.flat_x.shape[1] + design.cost + design.n / 8 + 64)
+    most = budget / (design.compressed.flat_x.shape[1] + design.footprint + design.n / 8 + 64)
     return min(_power_of_two_below(most), 1 << max(count - 1, 7).bit_length())
 
 
@@ -42,61 +45,87 @@ def _power_of_two_below(number: float) -> int:
 
 def map_chunks(run: Callable[[int], Any], count: int, size: int) -> Any:
     """Call `run` with the first index of each chunk, and join the leading axes of its results on the host."""
+    joined = _in_threads(run, [(start,) for start in range(0, count, size)])
+    return jax.tree.map(lambda part: part[:count], joined)
+
+
+def _in_threads(run: Callable[..., Any], calls: Sequence[tuple[int, ...]]) -> Any:
     x64 = jax.config.read("jax_enable_x64")
 
-    def fetch(start: int) -> Any:
+    def fetch(arguments: tuple[int, ...]) -> Any:
         with jax.enable_x64(x64):  # The setting belongs to a thread.
-            return jax.tree.map(np.asarray, run(start))
+            return jax.tree.map(np.asarray, run(*arguments))
 
-    results, starts = [fetch(0)], range(size, count, size)  # The first call compiles, so it goes alone.
+    results = [fetch(calls[0])]  # The first call compiles, so it goes alone.
     if jax.default_backend() == "cpu" and usable_cores() > 1:
         with ThreadPoolExecutor(usable_cores()) as pool:
-            results.extend(pool.map(fetch, starts))
+            results.extend(pool.map(fetch, calls[1:]))
     else:
-        results.extend(map(fetch, starts))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+        results.extend(map(fetch, calls[1:]))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
     """Apply an estimator to each row of a (data sets, n) array."""
-    problem, estimator = jax.device_put((design.problem(), estimator))
+    fixed = jax.device_put((design.problem(), design.gathers, estimator))
     count, size, n = len(ys), chunk_size(design, len(ys)), design.n
     if jax.default_backend() != "cpu":
         rows = np.arange(size)
         return map_chunks(
-            lambda at: _solve_window(problem, estimator, ys[(at + rows) % count].ravel(), 0, size, size),
+            lambda at: _solve_window(*fixed, ys[(at + rows) % count].ravel(), np.int32([0, 1]), size, size),
             count,
             size,
         )
-    flat = np.ascontiguousarray(ys, problem.x.dtype).ravel()
+    flat = np.ascontiguousarray(ys, fixed[0].x.dtype).ravel()
     slack, piece = ALIGNMENT // flat.itemsize, min(size, _power_of_two_below(max(_PIECE_FLOATS / n, 8)))
-    length = size * n + slack
+    most = size * _CHUNKS_IN_A_CALL
+    length = most * n + slack
+    # XLA reads in place only a window that is aligned, and so cannot reach the array's first and last rows.
+    lead = -(flat.ctypes.data // flat.itemsize) % slack
+    last_window = lead + (flat.size - lead - length) // slack * slack
 
-    def run(start: int) -> Solution:
-        skip = (flat.ctypes.data // flat.itemsize + start * n) % slack
-        begin = start * n - skip
-        if begin >= 0 and begin + length <= flat.size:
-            return _solve_window(problem, estimator, flat[begin : begin + length], skip, size, piece)
-        # At the two ends, copy. Repeating the last rows fills a chunk with data sets that converge alike.
-        rows = flat[start * n : (start + size) * n]
-        window, skip = aligned_zeros((length,), flat.dtype), 0
-        window[: size * n] = rows if rows.size == size * n else np.resize(rows, size * n)
-        return _solve_window(problem, estimator, window, skip, size, piece)
+    def run(start: int, stop: int) -> Solution:
+        chunks = -(-(stop - start) // size)
+        begin = min(start * n - (start * n - lead) % slack, last_window)
+        if begin >= 0 and (start + chunks * size) * n <= begin + length:
+            window, skip = flat[begin : begin + length], start * n - begin
+        else:  # Repeating the last rows fills a chunk with data sets that converge alike.
+            window, skip = aligned_zeros((length,), flat.dtype), 0
+            rows = flat[start * n : stop * n]
+            window[: chunks * size * n] = (
+                rows if rows.size == chunks * size * n else np.resize(rows, chunks * size * n)
+            )
+        solution = _solve_window(*fixed, window, np.int32([skip, chunks]), size, piece)
+        return jax.tree.map(lambda part: np.asarray(part)[: stop - start], solution)
 
-    return map_chunks(run, count, size)
+    last = (count - 1) // size * size
+    edges = sorted({0, *range(size, last, most), last, count})
+    return _in_threads(run, list(pairwise(edges)))
 
 
 @partial(batch_jit, static_argnames=("size", "piece"))
 def _solve_window(
-    problem: Problem, estimator: Estimator, window: Array, skip: Array, size: int, piece: int
+    problem: Problem, gathers: Any, estimator: Estimator, window: Array, place: Array, size: int, piece: int
 ) -> Solution:
-    """Solve the `size` responses that lie in a flat array after its first `skip` numbers."""
-    n = problem.compression.within_basis.shape[1]
+    """Solve chunks of `size` responses in a flat array. `place` is their first index, and their number."""
+    n, (skip, chunks) = problem.compression.within_basis.shape[1], place
 
     def reduce(first: Array) -> Response:
         rows = jax.lax.dynamic_slice(window, (skip + first * n,), (piece * n,), allow_negative_indices=False)
-        return problem.reduce_many(rows.reshape(piece, n).astype(float))
+        return problem.reduce_many(rows.reshape(piece, n).astype(float), gathers)
 
-    pieces = jax.lax.map(reduce, jnp.arange(0, size, piece))
-    responses = jax.tree.map(lambda part: part.reshape(size, *part.shape[2:]), pieces)
-    return jax.vmap(lambda response: estimator(problem, response))(responses)
+    @jax.jit
+    def solve(first: Array) -> Solution:
+        pieces = jax.lax.map(reduce, first + jnp.arange(0, size, piece))
+        responses = jax.tree.map(lambda part: part.reshape(size, *part.shape[2:]), pieces)
+        return jax.vmap(lambda response: estimator(problem, response))(responses)
+
+    def store(index: Array, solved: Solution) -> Solution:
+        write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0)
+        return jax.tree.map(write, solved, solve(index * size))
+
+    room = window.size // (size * n) * size
+    blank = jax.tree.map(
+        lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), solve.eval_shape(chunks)
+    )
+    return jax.lax.fori_loop(0, chunks, store, blank)

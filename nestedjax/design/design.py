@@ -1,6 +1,7 @@
 """A formula's data, analysed once: names, checks, and the `Problem` that the JAX layers work on."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ from nestedjax.design.basis import Compressed, Whitening, compress
 from nestedjax.design.checks import require_groups, require_identifiable
 from nestedjax.design.choose import choose_structure, effect_of
 from nestedjax.design.frame import Frame
+from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.padding import Padding
 from nestedjax.design.planning import plan
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
 from nestedjax.likelihood.problem import Problem
-from nestedjax.structures.compression import Compression
+from nestedjax.structures.compression import Compression, Gather
 
 # The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.
 _PILOT_WEIGHT = 1e-3
@@ -73,6 +75,18 @@ class Design:
     def cost(self) -> float:
         """About how many arithmetic operations an evaluation of the likelihood takes."""
         return self._built(False, False)[1]
+
+    @property
+    def footprint(self) -> float:
+        """About how many numbers a fit keeps in flight. From three ratios on, a Hessian is taken whole."""
+        ratios = len(self.to_user) - 1
+        return self.cost + 200 * ratios**2 * (ratios > 2)
+
+    @cached_property
+    def gathers(self) -> tuple[Gather, ...]:
+        """The quickest way to the cell coordinates of many responses, for `Problem.reduce_many`."""
+        cells = self.compressed.cells
+        return () if cells is None else plan_gathers(cells.codes, self.compressed.cell_basis, cells.count)
 
     def problem(self, *, compact: bool = False, rowwise: bool = False) -> Problem:
         """Return the design for the JAX layers. Its arrays are NumPy's: pass it to a jitted function.

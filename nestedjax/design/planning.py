@@ -65,6 +65,8 @@ def _whole_counts(span: np.ndarray, cost: float, compact: bool) -> np.ndarray | 
     if span.size > len(SPACING):
         return None
     needed = np.minimum(np.ceil(span / SPACING[span.size - 1]).astype(int) + 1, MOST_POINTS[span.size - 1])
+    if span.size == 1:  # Rounded up to a few counts, so that designs of one shape share a program.
+        needed += -(needed - 1) % 4
     fixed = np.full(span.size, MOST_POINTS[span.size - 1])
     options = [fixed, needed] if compact else [needed]
     return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.estimators.base import Estimator
-from nestedjax.estimators.implicit import local_maximum
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.likelihood.solver import local_maximum
 from nestedjax.structures.base import Gram, pytree
 
 

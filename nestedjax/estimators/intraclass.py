@@ -11,11 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.estimators.base import Estimator
-from nestedjax.estimators.implicit import local_maximum
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.newton import climb
 from nestedjax.likelihood.problem import Problem, Response, Solution
-from nestedjax.likelihood.solver import likelihood_surface
+from nestedjax.likelihood.solver import likelihood_surface, local_maximum
 from nestedjax.structures.base import pytree, static
 
 _GRID_POINTS = 40

@@ -10,9 +10,10 @@ from jax import Array
 
 from nestedjax.estimators import quadratic
 from nestedjax.estimators.base import Estimator, admissible, estimated_gls
-from nestedjax.estimators.implicit import local_maximum, solved
 from nestedjax.likelihood.criteria import split
+from nestedjax.likelihood.implicit import solved
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
+from nestedjax.likelihood.solver import local_maximum
 from nestedjax.structures.base import pytree, static
 
 # A falling variance is tried at zero once its term's BLUPs have less than this share of it.

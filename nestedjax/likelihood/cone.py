@@ -18,6 +18,7 @@ from jax import Array
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import pytree, reciprocal, static
 from nestedjax.structures.effects import Slots, block
+from nestedjax.structures.elementary import inverse
 
 
 @pytree
@@ -47,7 +48,10 @@ class Chart:
     def ratios(self, z: Sequence[Array]) -> list[Array]:
         """Return the ratios at these coordinates."""
         count = self.scale.shape[0]
-        grown = [jnp.expm1(z[k]) if self.pole is None else z[k] / (self.pole[k] - z[k]) for k in range(count)]
+        grown = [
+            jnp.expm1(z[k]) if self.pole is None else z[k] * inverse(self.pole[k] - z[k])
+            for k in range(count)
+        ]
         ratios = [self.scale[k] * grown[k] for k in range(count)] + list(z[count:])
         for slots, rotation in zip(self.blocks, self.rotations, strict=True):
             entries = block(slots, ratios)

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import NARROW, Gram, Ratios
+from nestedjax.structures.elementary import inverse
 
 
 class Regression(NamedTuple):
@@ -48,7 +49,7 @@ def eliminate(gram: Gram, compact: bool = False) -> tuple[Array, Array, Array]:
         return 2 * jnp.sum(jnp.log(jnp.diagonal(root))), gram.yy - whitened @ whitened, step
     lower, pivots = unrolled.factor(lambda i, j: gram.xx[i, j], p)
     reduced = unrolled.forward(lower, list(gram.xy))
-    scaled = [value / pivot for value, pivot in zip(reduced, pivots, strict=True)]
+    scaled = [value * inverse(pivot) for value, pivot in zip(reduced, pivots, strict=True)]
     rss = gram.yy - sum(value * other for value, other in zip(reduced, scaled, strict=True))
     # Logarithms are the dearest step of a small evaluation. In float32 a product could underflow.
     log_det = jnp.log(math.prod(pivots)) if rss.dtype == jnp.float64 else sum(map(jnp.log, pivots))

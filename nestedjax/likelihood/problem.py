@@ -15,7 +15,7 @@ from jax import Array
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.search import Grid
 from nestedjax.structures.base import Gram, Ratios, Structure, pytree, static
-from nestedjax.structures.compression import Compression
+from nestedjax.structures.compression import Compression, Gather
 from nestedjax.structures.effects import Effect
 
 
@@ -98,25 +98,28 @@ class Problem:
         cells, within, error = self.compression.compress(self.compression.whiten(rows))
         return self.response(cells, within, error, shift * self.constant)
 
-    def reduce_many(self, ys: Array) -> Response:
+    def reduce_many(self, ys: Array, gathers: tuple[Gather, ...] = ()) -> Response:
         """Reduce each row of `ys`, as `vmap` of `reduce` would.
 
-        Pure error is first taken as a difference of sums of squares, which saves a pass over the rows.
+        With `gathers`, which lead to the cell coordinates, pure error is first taken as a difference of sums
+        of squares. That saves a pass over the rows.
         If that would cost any response a quarter of its digits, the batch is reduced with full care.
         """
 
-        def by_difference(y: Array) -> tuple[Response, Array]:
-            rows = self.compression.whiten(y if self.offset is None else y - self.offset)
-            cells, within = self.compression.coordinates(rows)
-            total = rows @ rows
-            error = total - cells @ cells - within @ within
-            cancels = error <= jnp.finfo(y.dtype).eps ** 0.25 * total
-            return Response(cells, within, error, jnp.zeros(self.p, y.dtype)), cancels
-
-        if self.compression.codes is None or self.compact:
+        if not gathers:
             return jax.vmap(self.reduce)(ys)
-        responses, cancels = jax.vmap(by_difference)(ys)
-        return jax.lax.cond(jnp.any(cancels), lambda: jax.vmap(self.reduce)(ys), lambda: responses)
+        rows = cells = jax.vmap(self.compression.whiten)(
+            ys if self.offset is None else ys - self.offset[None]
+        )
+        for gather in gathers:
+            cells = gather(cells)
+        within, total = jax.vmap(self.compression.within)(rows), jnp.vecdot(rows, rows)
+        error = total - jnp.vecdot(cells, cells) - jnp.vecdot(within, within)
+        return jax.lax.cond(
+            jnp.any(error <= jnp.finfo(ys.dtype).eps ** 0.25 * total),
+            lambda: jax.vmap(self.reduce)(ys),
+            lambda: Response(cells, within, error, jnp.zeros((len(ys), self.p), ys.dtype)),
+        )
 
     def response(self, cells: Array, within: Array, error: Array, removed: Array) -> Response:
         """Take a rough fit out of compressed coordinates, from which X·`removed` is already gone."""

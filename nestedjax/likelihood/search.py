@@ -95,7 +95,7 @@ def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -
     scale = cone.floor[variance] + sum(
         cone.coupling[variance, inner] * ratio for inner, ratio in chosen.items()
     )
-    return {**chosen, variance: scale * jnp.expm1(z)}
+    return {**chosen, variance: scale * (jnp.exp(z) - 1)}
 
 
 def _tabulate(surface: Surface, grid: Grid, chosen: dict[int, Array]) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 from nestedjax.likelihood.cone import Chart
 from nestedjax.likelihood.criteria import misfit, profiled_deviance, regress, solution_at
 from nestedjax.likelihood.derivatives import Expansion, expand
+from nestedjax.likelihood.implicit import solved
 from nestedjax.likelihood.newton import Surface
 from nestedjax.likelihood.problem import Sample, Solution
 from nestedjax.likelihood.search import maximise
@@ -47,27 +47,18 @@ def maximum_likelihood(
     frozen = jax.lax.stop_gradient(sample)
     summit = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
     chart, z = frozen.problem.cone.chart(summit.ratios)
-    ratios = jnp.stack(chart.ratios(list(_stationary(reml, z, chart, sample))))
+
+    def score(at: Array, data: tuple[Chart, Sample]) -> Array:
+        return jax.jacfwd(lambda point: profiled_deviance(data[1], data[0].ratios(list(point)), reml))(at)
+
+    ratios = jnp.stack(chart.ratios(list(solved(score, z, chart.interior(z), (chart, sample)))))
     return solution_at(sample, ratios, reml, summit.converged)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _stationary(reml: bool, z: Array, chart: Chart, sample: Sample) -> Array:
-    """Return `z`, the maximum for this sample, as a function of the sample."""
-    return z
-
-
-@_stationary.defjvp
-def _stationary_jvp(reml: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, chart, sample = primals
-    z = _stationary(reml, *primals)
+def local_maximum(sample: Sample, ratios: Array, free: Array, reml: bool, converged: Array) -> Solution:
+    """Complete ratios, found by another search, at which the likelihood is stationary in the `free` ones."""
 
     def score(at: Array, data: Sample) -> Array:
-        return jax.jacfwd(lambda point: profiled_deviance(data, chart.ratios(list(point)), reml))(at)
+        return jax.jacfwd(profiled_deviance, argnums=1)(data, at, reml)
 
-    free = chart.interior(z)
-    hessian = jnp.where(
-        free[:, None] & free[None], jax.jacfwd(score)(z, sample), jnp.eye(z.size, dtype=z.dtype)
-    )
-    _, push = jax.jvp(lambda data: score(z, data), (sample,), (tangents[2],))
-    return z, jnp.where(free, -jnp.linalg.solve(hessian, jnp.where(free, push, 0)), 0)
+    return solution_at(sample, solved(score, ratios, free, sample), reml, converged)

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nestedjax.structures.elementary import inverse, weighted_square
+
 # A sequence of scalars lets vmap and jvp see which ratios vary, and skip the work on the others.
 Ratios = Array | Sequence[Array]
 
@@ -74,8 +76,7 @@ def contract(values: Array, weights: Array) -> Array:
 
 def scatter(weights: Array, x: Array, y: Array) -> Gram:
     """Return Σ w d dᵀ over the rows d of [X y]."""
-    weighted = x * weights[None]
-    return Gram(weighted @ x.T, weighted @ y, (y * y) @ weights)
+    return Gram(weighted_square(weights, x), (x * weights[None]) @ y, (y * y) @ weights)
 
 
 def pool(values: Array, codes: Array, groups: int) -> Array:
@@ -89,6 +90,8 @@ def pool(values: Array, codes: Array, groups: int) -> Array:
 
 def pool_products(x: Array, y: Array, codes: Array, groups: int) -> Array:
     """Return the sums within groups of each row of `x` times `y`."""
+    if groups == 1:
+        return (x @ y)[:, None]
     if x.size * groups > _FEW_INDICATORS:
         return pool(x * y[None], codes, groups)
     member = codes[None] == jnp.arange(groups)[:, None]
@@ -97,6 +100,8 @@ def pool_products(x: Array, y: Array, codes: Array, groups: int) -> Array:
 
 def pool_squares(y: Array, codes: Array, groups: int) -> Array:
     """Return the sums of squares within groups."""
+    if groups == 1:
+        return (y @ y)[None]
     return pool_products(jnp.ones_like(codes, y.dtype)[None], y * y, codes, groups)[0]
 
 
@@ -108,4 +113,4 @@ def spread(values: Array, codes: Array) -> Array:
 def reciprocal(values: Array) -> Array:
     """Return 1/values, but 0 for an empty group, with finite derivatives there."""
     empty = values == 0
-    return jnp.where(empty, 0, 1 / jnp.where(empty, 1, values))
+    return jnp.where(empty, 0, inverse(jnp.where(empty, 1, values)))

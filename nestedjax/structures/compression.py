@@ -6,11 +6,30 @@ are the only correlated ones; coordinates on what varies of X within cells; and 
 the sum of squares is enough. A design with nothing to gain makes each row its own cell.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from nestedjax.structures.base import pool_products, pytree, spread, static
+from nestedjax.structures.base import pool_products, pytree, spread, static, stored
+
+
+class Gather(NamedTuple):
+    """Many short weighted sums: each column of `weights`, times the values at that column of `indices`.
+
+    Without `indices`, the sums take the values in their order.
+    """
+
+    indices: Any
+    weights: Any
+
+    def __call__(self, batch: Array) -> Array:
+        if self.indices is None:
+            terms = jnp.unstack(batch.reshape(len(batch), -1, len(self.weights)), axis=-1)
+        else:
+            terms = tuple(spread(batch, indices) for indices in self.indices)
+        return stored(sum(term * weights[None] for term, weights in zip(terms, self.weights, strict=True)))
 
 
 @pytree
@@ -45,12 +64,15 @@ class Compression:
             rows = self.error_root @ rows
         return rows if self.root_weights is None else rows / self.root_weights
 
+    def within(self, whitened: Array) -> Array:
+        """Return the within coordinates."""
+        if 0 < len(self.within_basis) <= 2:  # Over a batch, two matrix-vector products beat a thin matrix.
+            return jnp.stack([whitened @ direction for direction in self.within_basis])
+        return self.within_basis @ whitened
+
     def coordinates(self, whitened: Array) -> tuple[Array, Array]:
         """Return the cell coordinates and the within coordinates."""
-        if 0 < len(self.within_basis) <= 2:  # Over a batch, two matrix-vector products beat a thin matrix.
-            within = jnp.stack([whitened @ direction for direction in self.within_basis])
-        else:
-            within = self.within_basis @ whitened
+        within = self.within(whitened)
         if self.codes is None:
             return whitened, within
         return pool_products(self.cell_basis, whitened, self.codes, self.cells).ravel(), within

@@ -21,6 +21,7 @@ from nestedjax.structures.base import (
     spread,
     static,
 )
+from nestedjax.structures.elementary import inverse
 
 
 @pytree
@@ -55,7 +56,7 @@ def ascend(
             weight, x, y = total, x_mean, y_mean
         excess = ratios[level.slot] * weight
         log_det += jnp.sum(jnp.log1p(excess))
-        weight = weight / (1 + excess)
+        weight = weight * inverse(1 + excess)
     gram = scatter(weight, x, y)
     for part in grams:
         gram = gram.plus(part)
@@ -145,11 +146,11 @@ class PooledNested:
     def evaluate(self, statistics: PooledStatistics, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
         excess = ratios[self.levels[0].slot] * self.sizes
-        weight = self.sizes / (1 + excess)
+        weight = self.sizes * inverse(1 + excess)
         total = weight @ self.counts
-        inverse = reciprocal(total)
-        x_shift = (weight @ self.x_sums).reshape(self.x_centre.shape) * inverse[None]
-        y_shift = (weight @ statistics.sums) * inverse
+        per_weight = reciprocal(total)
+        x_shift = (weight @ self.x_sums).reshape(self.x_centre.shape) * per_weight[None]
+        y_shift = (weight @ statistics.sums) * per_weight
         log_det, gram = ascend(
             self.levels[1:], total, self.x_centre + x_shift, statistics.centre + y_shift, ratios
         )

@@ -18,6 +18,7 @@ from nestedjax.structures.base import (
     spread,
     static,
 )
+from nestedjax.structures.elementary import inverse
 
 
 @pytree
@@ -77,4 +78,4 @@ class Strata:
         """Return log det H and Q."""
         excess = jnp.asarray(sum(self.loadings[k] * ratios[k] for k in range(self.loadings.shape[0])))
         log_det = contract(jnp.log1p(excess), self.ranks)
-        return log_det, Gram(self.xx, *statistics).weighted_sum(1 / (1 + excess))
+        return log_det, Gram(self.xx, *statistics).weighted_sum(inverse(1 + excess))

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 
 from jax import Array
 
+from nestedjax.structures.elementary import inverse
+
 Triangle = list[list[Array]]
 
 
@@ -24,9 +26,9 @@ def factor(
     rest = [[entry(i, j) for j in range(i + 1)] for i in range(size)]
     lower: Triangle = [[] for _ in range(size)]
     for j in range(size - 1):
-        inverse = 1 / mend(rest[j][j])
+        scale = inverse(mend(rest[j][j]))
         for i in range(j + 1, size):
-            lower[i].append(rest[i][j] * inverse)
+            lower[i].append(rest[i][j] * scale)
             for k in range(j + 1, i + 1):
                 rest[i][k] = rest[i][k] - lower[i][j] * rest[k][j]
     return lower, [rest[j][j] for j in range(size)]

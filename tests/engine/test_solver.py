@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import nestedjax as nj
 from experiments.validation.global_maximum import lopsided, shortfalls
+from nestedjax.design.gathers import plan_gathers
+from nestedjax.structures.compression import Gather
 
 
 @pytest.fixture(scope="module")
@@ -23,9 +25,9 @@ def batch():
     return model, ys, model.estimate_many(ys)
 
 
-@pytest.mark.parametrize("folds", [1, 2])
-def test_lopsided_designs_reach_the_global_maximum(folds):
-    gap, converged, peaks = shortfalls(*lopsided(np.random.default_rng(3), folds, 128), "ml")
+@pytest.mark.parametrize(("folds", "seed"), [(1, 8), (2, 3)])
+def test_lopsided_designs_reach_the_global_maximum(folds, seed):
+    gap, converged, peaks = shortfalls(*lopsided(np.random.default_rng(seed), folds, 128), "ml")
     assert np.sum(peaks > 1) >= 3
     assert converged.all()
     assert gap.max() < 1e-6
@@ -56,12 +58,28 @@ def test_estimate_many_equals_vmap_for_any_count_and_memory_layout(batch):
         assert_allclose(model.estimate_many(same).loglik, expected.loglik, rtol=1e-12)
 
 
-@pytest.mark.parametrize("misalignment", [0, 1, 7])
-def test_chunks_read_the_right_rows(batch, misalignment, monkeypatch):
+@pytest.mark.parametrize("count", [1, 5, 40, 75, 128])
+def test_chunks_read_the_right_rows(batch, count, monkeypatch):
     model, ys, expected = batch
-    monkeypatch.setattr("nestedjax.analysis.batch.chunk_size", lambda design, count: 16)
-    shifted = np.r_[np.zeros(misalignment), ys.ravel()][misalignment:].reshape(ys.shape)
-    assert_allclose(model.estimate_many(shifted).loglik, expected.loglik, rtol=1e-12)
+    monkeypatch.setattr("nestedjax.analysis.batch.chunk_size", lambda design, count: 4)
+    chosen = np.random.default_rng(count).integers(len(ys), size=count)
+    for misalignment in range(8):
+        shifted = np.r_[np.zeros(misalignment), ys[chosen].ravel()][misalignment:].reshape(count, -1)
+        assert_allclose(model.estimate_many(shifted).loglik, expected.loglik[chosen], rtol=1e-12)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("sizes", [[4] * 5, [20] * 3, [1, 8, 3], [1, 9, 300, 2]])
+def test_gathers_give_the_sums_within_cells(sizes, shuffled):
+    rng, codes = np.random.default_rng(0), np.arange(len(sizes)).repeat(sizes)
+    codes = rng.permutation(codes) if shuffled else codes
+    for width in (1, 2):
+        basis, ys = rng.normal(size=(width, codes.size)), rng.normal(size=(3, codes.size))
+        sums = ys
+        for gather in plan_gathers(codes, basis, len(sizes)):
+            sums = jax.jit(Gather.__call__)(gather, sums)
+        expected = [[np.bincount(codes, y * column) for column in basis] for y in ys]
+        assert_allclose(sums, np.reshape(expected, (3, -1)), atol=1e-12)
 
 
 def test_a_bad_data_set_is_flagged_and_spoils_no_other(batch):

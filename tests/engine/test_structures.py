@@ -12,8 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
 STRUCTURES = {
     "Strata": ["one_way", "one_slope", "balanced_nested", "balanced_crossed", "known", "known_errors"],
-    "PooledNested": ["two_fold", "three_fold"],
-    "Nested": ["weighted"],
+    "PooledNested": ["two_fold", "three_fold", "weighted"],
+    "Nested": ["many_weights"],
     "NestedSlopes": ["slopes", "uncorrelated_slopes", "nested_slopes"],
     "PooledSlopes": ["pooled_slopes"],
     "Crossed": ["crossed", "crossed_slopes", "known_and_plain"],
@@ -26,8 +26,7 @@ STRUCTURES = {
 def test_the_cheapest_exact_structure_is_chosen(structure, kind):
     dense = oracle.example(kind)
     model = nj.Model(dense.formula, dense.data, **dense.options)
-    if kind != "weighted":  # A small design is pooled even where no sizes repeat.
-        assert type(model._design.problem().structure).__name__ == structure
+    assert type(model._design.problem().structure).__name__ == structure
 
 
 @pytest.mark.parametrize("kind", oracle.KINDS)
