@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nestedjax as nj
+from nestedjax.analysis.compiling import quick_jit
 from tests import oracle
 
 TOLERANCE = 1e-6
@@ -66,7 +67,7 @@ def expansion(model: nj.Model, dense: oracle.Dense, path: str) -> Callable[..., 
         (hessian, forward), (reverse, values) = jax.jacfwd(once, has_aux=True)(t)
         return values, forward, reverse, hessian
 
-    return jax.jit(everything)
+    return quick_jit(everything)  # It runs a few dozen times, so optimising it would not pay.
 
 
 def place(values: np.ndarray, dense: oracle.Dense) -> str:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.analysis.checks import flag
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.influence import Influence, cooks_distances, deletion_diagnostics
 from nestedjax.analysis.result import FitResult
@@ -50,7 +51,7 @@ class Diagnostics:
     whitened: np.ndarray
     leverage: np.ndarray
     _fit: FitResult
-    _influences: dict[tuple[str | None, bool], Influence] = field(default_factory=dict)
+    _influences: dict[str, Influence] = field(default_factory=dict)
 
     def influence(self, group: str | None = None, *, exact: bool = False) -> Influence:
         """Return what changes when each row, or each level of a grouping, is deleted.
@@ -62,11 +63,12 @@ class Diagnostics:
         Raises:
             InputError: If there is no such grouping, or the fit is not by ML or REML.
         """
-        if (group, exact) not in self._influences:
-            self._influences[group, exact] = deletion_diagnostics(self._fit, group, exact)
-        for note in self._influences[group, exact].warnings:
+        key = repr((group, flag("exact", exact)))
+        if key not in self._influences:
+            self._influences[key] = deletion_diagnostics(self._fit, group, exact)
+        for note in self._influences[key].warnings:
             warnings.warn(note, NestedjaxWarning, stacklevel=2)
-        return self._influences[group, exact]
+        return self._influences[key]
 
     def cooks(self, group: str | None = None) -> np.ndarray:
         """Return the one-step Cook's distances of `influence` alone, which is several times quicker.

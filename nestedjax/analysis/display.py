@@ -22,11 +22,13 @@ from nestedjax.report.output import check_target, write_file
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from nestedjax.analysis.hypotheses import Profile
     from nestedjax.design.frame import RandomTerm
 
 # A report leaves out a plot that would take more arithmetic than this, about a minute's.
 _AFFORDABLE = 1e11
 _PROFILE_EVALUATIONS, _DELETION_EVALUATIONS = 5000, 50
+_PROFILE_POINTS = 41
 
 
 class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
@@ -177,11 +179,23 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
                 warnings.warn(f"{note} There is no distance to show.", NestedjaxWarning, stacklevel=3)
             yield name, plots.Effects(labels, distances)
 
+    def _profile_across(self, name: str, level: float) -> Profile:
+        """Profile a variance past both ends of its interval. A closed form gives the range, where it can."""
+        wider = 1 - (1 - level) / 5
+        low, high = self.interval(name, of="variance", method="mls", level=wider)
+        if 0 < high < np.inf:
+            values = np.linspace(max(low, 1e-9 * high) ** 0.5, high**0.5, _PROFILE_POINTS) ** 2
+            curve = self.profile(name, of="variance", values=values)
+            first, last = curve.deviance[[0, -1]] > NormalDist().inv_cdf((1 + level) / 2) ** 2
+            if (first or low == 0) and last:
+                return curve
+        return self.profile(name, of="variance", level=wider, points=_PROFILE_POINTS)
+
     def _profile_curves(self, names: list[str], level: float) -> dict[str, plots.Profile]:
         curves, refusals = {}, []
         for name in names:
             try:
-                own = self.profile(name, of="variance", level=1 - (1 - level) / 5)
+                own = self._profile_across(name, level)
                 curves[name] = plots.Profile(own.values, own.deviance, own.estimate, own.method)
             except InputError as refusal:
                 refusals.append(refusal)

@@ -1,5 +1,6 @@
 """Options for reading a data file. Standard library only, so that `--help` stays fast."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from nestedjax.errors import InputError
@@ -34,7 +35,8 @@ class ReadOptions:
         if self.header is not None and (not isinstance(self.header, int) or self.header < 1):
             raise InputError(f"The header must be a line number from 1, not {self.header!r}.")
         if self.missing is not None:
-            cells = [self.missing] if isinstance(self.missing, str | int | float) else self.missing
+            several = isinstance(self.missing, Iterable) and not isinstance(self.missing, str)
+            cells = self.missing if several else [self.missing]
             object.__setattr__(self, "missing", tuple(str(cell).strip() for cell in cells))
 
 

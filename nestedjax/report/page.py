@@ -22,16 +22,17 @@ h1 { font-size: 1.6rem; margin-bottom: .3rem; }
 h2 { font-size: 1.2rem; margin: 2.2rem 0 .6rem; padding-bottom: .2rem; border-bottom: 1px solid #d5dade; }
 code { font-size: 1.05em; background: #f1f4f6; padding: .15em .4em; border-radius: 4px; }
 .result { overflow-x: auto; margin: 1.2rem 0; }
-table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums; }
+table { border-collapse: collapse; font-size: .88rem; font-variant-numeric: tabular-nums; }
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem; white-space: nowrap; }
-th, td { padding: .25rem .6rem; white-space: nowrap; }
-th { border-bottom: 1.5px solid #1c2329; }
+th, td { padding: .25rem .5rem; white-space: nowrap; }
+th { border-bottom: 1.5px solid #1c2329; position: sticky; top: 0; background: #fff; }
 tbody tr:nth-child(even) { background: #f5f7f8; }
 .note, figcaption, footer { color: #505a63; font-size: .88rem; margin: .4rem 0; }
 .warning { background: #fff6e0; border-left: 4px solid #e69f00; padding: .5rem .8rem; margin: .6rem 0; }
 figure { margin: 1rem 0; break-inside: avoid; }
 img { width: 100%; height: auto; }
 footer { margin-top: 3rem; }
+@media (min-width: 58rem) { .result { overflow-x: visible; } }
 @media print { h2 { break-after: avoid; } }
 """
 

@@ -138,13 +138,15 @@ def caterpillar(terms: Mapping[str, Effects]) -> Figure:
         order, named = np.argsort(values, kind="stable")[ranks], values.size <= _MOST_NAMED
         axis.axhline(0, color=GREY, lw=0.8)
         low, high = (values - margins)[order], (values + margins)[order]
-        axis.vlines(ranks, low, high, color=BLUE, lw=1.2 if named else 0.6, alpha=0.5, rasterized=not named)
-        axis.plot(ranks, values[order], "o", ms=4 if named else 1.5, color=BLUE, rasterized=not named)
+        dense, places = values.size > _MOST_VECTORS / 5, ranks + (not named)
+        axis.vlines(places, low, high, color=BLUE, lw=0.6 if dense else 1.2, alpha=0.5, rasterized=dense)
+        axis.plot(places, values[order], "o", ms=4 if named else 2, color=BLUE, rasterized=dense)
         if named:
             _name_levels(axis, [levels[i] for i in order])
         else:
             axis.set_xlabel(f"rank among {values.size:,} levels")
-        axis.set_title(label(name, 60), fontsize=10, loc="left")
+        why = "" if margins.any() else ": all are zero, as is the estimated variance"
+        axis.set_title(label(name, 60) + why, fontsize=10, loc="left")
         axis.set_ylabel("BLUP")
     return figure
 
@@ -176,7 +178,9 @@ def profiles(variances: Mapping[str, Profile], level: float) -> Figure:
     figure, axes = panels(len(variances), 2 if len(variances) == 4 else 3, 2.5, sharey=True)
     cut = NormalDist().inv_cdf((1 + level) / 2) ** 2
     for axis, (name, profile) in zip(axes, variances.items(), strict=True):
-        axis.plot(profile.values, profile.drops, color=BLUE)
+        low = np.flatnonzero(profile.drops <= max(2 * cut, profile.drops.min()))
+        shown = slice(max(low[0] - 1, 0), low[-1] + 2)  # Up to where the curve leaves the plot.
+        axis.plot(profile.values[shown], profile.drops[shown], color=BLUE)
         axis.plot(profile.estimate, 0, "o", color=BLUE, clip_on=False, label="estimate")
         axis.axhline(cut, color=RED, lw=0.9, ls="--", label=f"limit of the {100 * level:g}% profile interval")
         axis.set(ylim=(0, 2 * cut), xlabel=f"variance of {label(name)}")

@@ -20,6 +20,9 @@ Record = Mapping[str, Any]
 
 _MOST_PANELS = 24
 _Z = 1.96
+_SHARES = ("zero", "negative", "coverage", "rejection")
+# Methods often agree, so none may cover another whole.
+_DASHES = ("-", "--", ":", "-.")
 # For each plotted measure: the part of the study that holds it, its name on an axis, and its meaning.
 _MEASURES = {
     "bias": ("results", "bias", "The mean estimate less the truth."),
@@ -55,13 +58,19 @@ def plot_measure(
     by_panel = _grouped(usable, panels)
     series_keys = [series] if isinstance(series, str) else list(series)
     names = list(_grouped(usable, series_keys))
-    across = 2 if len(by_panel) == 4 else 3
-    figure, axes = figures.panels(min(len(by_panel), _MOST_PANELS), across, 2.5 if len(by_panel) > 1 else 3.2)
+    # The panels of one parameter stand together, and fill a row if they can.
+    firsts = [title[:1] for title in by_panel]
+    by_panel = dict(sorted(by_panel.items(), key=lambda panel: firsts.index(panel[0][:1])))
+    together = firsts.count(firsts[0])
+    across = together if 2 <= together <= 4 else 2 if len(by_panel) == 4 else 3
+    figure, axes = figures.panels(
+        min(len(by_panel), _MOST_PANELS), across, 2.5 if len(by_panel) > 1 else 3.2, sharey=measure in _SHARES
+    )
     for axis, (title, own) in zip(axes, by_panel.items(), strict=False):
         if reference is not None:
             axis.axhline(reference, color=GREY, lw=0.8, ls="--")
         _draw(axis, _grouped(own, series_keys), names, measure, x)
-        axis.set_title("\n".join(label(part, 34) for part in title), fontsize=9.5)
+        axis.set_title("\n".join(label(part, 100 // across) for part in title), fontsize=9)
     figure.supylabel(
         _MEASURES[measure][1] if measure in _MEASURES else measure.replace("_", " "), fontsize=10
     )
@@ -88,7 +97,8 @@ def measure_figure(
 
 def study_page(study: Record, tables: Sequence[Table]) -> str:
     """Return the report of a study, with these tables of its results."""
-    scenarios = Table.from_records(map(_scenario, study["scenarios"]))
+    as_given = {name: "g" for scenario in study["scenarios"] for name in scenario["labels"]}
+    scenarios = Table.from_records(map(_scenario, study["scenarios"]), formats=as_given)
     blocks = [
         page.text(
             f"Responses were simulated from known parameters (seed {study['seed']}, {study['dtype']}), and "
@@ -108,7 +118,7 @@ def study_page(study: Record, tables: Sequence[Table]) -> str:
 
 
 def _scenario(scenario: Record) -> dict[str, Any]:
-    groups = ", ".join(f"{count} {name}" for name, count in scenario["groups"].items())
+    groups = ", ".join(f"{name}: {count}" for name, count in scenario["groups"].items())
     laws = {key: str(scenario[key]) for key in ("effects", "errors") if scenario[key] != "normal"}
     return {
         "scenario": scenario["scenario"],
@@ -216,9 +226,10 @@ def _draw(
             np.take([row[measure] for row in rows], order),
             np.take([_Z * (row.get(f"{measure}_mcse") or 0) for row in rows], order),
             label=label(", ".join(name), 44),
-            ls="-" if numeric else "",
+            ls=_DASHES[names.index(name) % len(_DASHES)] if numeric else "",
+            mfc="none",
             lw=1.2,
-            ms=4.5,
+            ms=5,
             capsize=2,
             alpha=0.9,
             **figures.series(names.index(name)),

@@ -178,7 +178,9 @@ def meanings(result: Result) -> Iterator[str]:
     for name, row in result["variances"].items():
         what = _what_differs(result, name)
         if row["estimate"] > 0:
-            share = result["shares"].get(name) if len(_effects(result, row["group"])) == 1 else None
+            # A share is that of a whole grouping, and the residual's is averaged over the weights.
+            is_whole = len(_effects(result, row["group"])) == 1 and (row["group"] or not result["weighted"])
+            share = result["shares"].get(name) if is_whole else None
             part = (
                 "" if share is None else f": {_percent(share)} of the variance that the fixed effects leave"
             )

@@ -33,8 +33,9 @@ def _interval(request: ProcedureRequest, design: Design, truth: dict[Key, float]
 
 
 def _test(request: ProcedureRequest, design: Design, truth: dict[Key, float]) -> Described:
-    options, name = _own_options(request, "level"), _name(request.parameter)
+    options = _own_options(request, "level")
     target = procedures.tested(design, request.parameter, options.get("of"))
+    name = _name(request.parameter)
     values, null = _true_values(target, design, truth), options.get("null", 0.0)
     if isinstance(null, str) and null == "truth" and len(values) == 1:
         null = values[0]

@@ -129,6 +129,10 @@ def _method(given: Any, fitted: Any) -> MethodRequest:
 def _procedure(given: Any, what: str, built_in: list[str]) -> ProcedureRequest:
     options = _as_table(given, "parameter")
     parameter, name = _required(options, "parameter", what), options.pop("name", None)
+    if isinstance(parameter, Real):
+        raise InputError(
+            f"Each {what} names a parameter, as in {{'parameter': 'x'}}, and {parameter!r} is a number."
+        )
     after = _listed(options.pop("after", built_in))
     if not after or any(method not in built_in for method in after):
         raise InputError(

@@ -173,6 +173,12 @@ def test_a_label_that_follows_from_another_gets_no_panels():
     assert axis.containers[0][0].get_xdata().tolist() == [2, 4, 8]
 
 
+def test_the_panels_of_a_parameter_stand_together():
+    rows = [row | {"parameter": name} for row in study()["results"] for name in ("a", "residual")]
+    figure = plot_measure(rows, "bias", panels=["parameter", "scenario"])
+    assert [axis.get_title().partition("\n")[0] for axis in figure.axes] == ["a"] * 3 + ["residual"] * 3
+
+
 def test_markup_in_a_study_stays_text():
     page = Page(study_page(study(), [Table.from_records(study()["results"])]))
     assert page.tags <= OWN_TAGS | {"b"}

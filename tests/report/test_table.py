@@ -1,4 +1,5 @@
 import csv
+import errno
 import io
 import json
 import math
@@ -101,6 +102,16 @@ def test_an_interrupted_write_leaves_the_old_file_alone(tmp_path):
         write_file(target, pieces())
     assert list(tmp_path.iterdir()) == [target]
     assert target.read_bytes() == "öld".encode()
+
+
+def test_a_full_disk_is_no_fault_of_the_input(tmp_path):
+    def pieces():
+        yield b"new"
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with pytest.raises(OSError, match=r"No space left.*out\.csv"):
+        write_file(tmp_path / "out.csv", pieces())
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(("name", "cause"), [("", "is a folder"), ("no/out.csv", "does not exist")])

@@ -65,7 +65,7 @@ def test_a_printed_replicate_never_holds_the_observed_response(capsys, tmp_path,
     flags = ["--replicates", 2000, "--replicate", 0, "--coef", "0,0", "--variances", "1,1"]
     printed = run(capsys, "simulate", tmp_path / "d.csv", f"{written} ~ x + (1 | dialyzer)", *flags)
     data = pd.read_csv(io.StringIO(printed))
-    assert list(data) == [name, "x", "dialyzer"]
+    assert list(data) == [name, "dialyzer", "x"]
     assert data[name].abs().max() < 10
 
 

@@ -213,6 +213,8 @@ def test_a_study_stops_at_a_stated_error_or_says_that_it_did_not():
         ({"effects": "gauss"}, "Unknown law"),
         ({"errors": lambda key, shape: jax.random.normal(key)}, "ignores the shape"),
         ({"fitted": "y ~ x + (1 | a)"}, "pass a Model"),
+        ({"intervals": [0.95]}, "names a parameter"),
+        ({"tests": [{"parameter": {"Intercept": []}}]}, "no contrast"),
         ({"intervals": ["b"]}, "no parameter 'b'"),
         ({"intervals": [{"parameter": "a", "level": 95}]}, "between 0 and 1"),
         ({"intervals": [{"parameter": "a", "levl": 0.9}]}, "'levl'"),
