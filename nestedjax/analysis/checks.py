@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -64,4 +64,6 @@ def require_options(method: str, options: Iterable[str], *allowed: str) -> None:
 
 def _is_real(value: Any) -> bool:
     """Tell a number whose square is finite from all else."""
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e100
+    return (
+        not isinstance(value, bool) and isinstance(value, Real) and bool(-1e100 < cast(float, value) < 1e100)
+    )

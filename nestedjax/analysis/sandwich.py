@@ -12,7 +12,7 @@ from nestedjax.design.clusters import Clusters, clustering, patterns, reduced_cl
 from nestedjax.design.design import Design
 from nestedjax.design.memory import require_memory
 from nestedjax.errors import InputError
-from nestedjax.inference.backend import backend_of
+from nestedjax.inference.backend import Numbers, backend_of
 from nestedjax.inference.contrasts import t_outcome
 from nestedjax.inference.outcome import Outcome
 from nestedjax.likelihood.problem import Solution
@@ -57,7 +57,7 @@ class ClusterRobust:
         leverages: (clusters, p, p) E X times a root of M.
     """
 
-    coef: np.ndarray
+    coef: Numbers
     basis: np.ndarray
     covariance: np.ndarray
     model_covariance: np.ndarray

@@ -32,7 +32,7 @@ def term_contrasts(design: Design, term: str, kind: int) -> np.ndarray:
 
 def _triangle(design: Design) -> np.ndarray:
     """Return a small matrix whose columns have the inner products of those of X."""
-    return np.linalg.qr(design.frame.x, mode="r")
+    return np.asarray(np.linalg.qr(design.frame.x, mode="r"))
 
 
 def _variables(plan: MatrixPlan, term: str) -> set[Any]:

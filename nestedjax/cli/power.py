@@ -126,7 +126,8 @@ def _planned(values: dict[str, list[float]], alpha: float, options: dict[str, An
         )
     from nestedjax.analysis.power.planning import plan
 
-    return plan(alpha=alpha, **options | {key: given[0] for key, given in values.items()})
+    aims: dict[str, Any] = {key: given[0] for key, given in values.items()}
+    return plan(alpha=alpha, **options, **aims)
 
 
 def _judged(

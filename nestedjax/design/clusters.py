@@ -98,7 +98,7 @@ def reduced_clusters(design: Design, partition: Partition, residuals: np.ndarray
                 for z, place, count in zip(columns, places, levels, strict=True)
                 for column in z.T
             ]
-            triangle = np.linalg.qr(np.concatenate([*blocks, shared[rows]], axis=2), mode="r")
+            triangle: Any = np.linalg.qr(np.concatenate([*blocks, shared[rows]], axis=2), mode="r")
             *zs, last = np.split(triangle, np.cumsum([block.shape[2] for block in blocks]), axis=2)
             yield Clusters(last[..., :-1], last[..., -1], patterns(design, zs), size - triangle.shape[1])
 

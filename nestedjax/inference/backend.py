@@ -5,7 +5,7 @@ NumPy and SciPy, a study finishes them with JAX, and the formulas are written on
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ import numpy as np
 from scipy import special
 
 from nestedjax.inference import distributions, roots
+
+# An array of either backend. The host builds a procedure from NumPy's, and `jit` turns them into JAX's.
+Numbers: TypeAlias = Any
 
 _REACH = 150.0  # In the logarithm of the root.
 _BISECTIONS = 48

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.estimators.base import Estimator
-from nestedjax.inference.backend import backend_of
+from nestedjax.inference.backend import Numbers, backend_of
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.likelihood.draws import draw_response
 from nestedjax.likelihood.problem import Problem, Response, Solution
@@ -29,8 +29,8 @@ class Resampler:
     """
 
     estimator: Estimator
-    live: Array
-    seed: Array
+    live: Numbers
+    seed: Numbers
 
     def __call__(self, problem: Problem, truth: Solution, index: Array) -> Solution:
         key = jax.random.fold_in(jax.random.key(self.seed, impl="threefry2x32"), index)
@@ -49,8 +49,8 @@ class BootstrapInterval:
     """
 
     resampler: Resampler
-    target: Array | Quantity
-    level: Array
+    target: Numbers | Quantity
+    level: Numbers
     replicates: int = static()
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> tuple[Array, Array]:

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from jax import Array
-
-from nestedjax.inference.backend import backend_of
+from nestedjax.inference.backend import Numbers, backend_of
 from nestedjax.inference.outcome import Outcome
 from nestedjax.inference.uncertainty import Curvature, Uncertainty
 from nestedjax.structures.base import pytree, static
@@ -88,8 +86,8 @@ def t_outcome(distance: Any, se: Any, df: Any) -> Outcome:
 class ContrastInterval:
     """The t interval for one contrast, of shape (1, p)."""
 
-    contrast: Array
-    level: Array
+    contrast: Numbers
+    level: Numbers
     method: str = static()
 
     def __call__(self, curvature: Curvature) -> tuple[Any, Any]:
@@ -101,8 +99,8 @@ class ContrastInterval:
 class ContrastTest:
     """The t test of one contrast or, if `joint`, the F test of several."""
 
-    contrasts: Array
-    null: Array
+    contrasts: Numbers
+    null: Numbers
     method: str = static()
     joint: bool = static()
 

@@ -9,9 +9,7 @@ and Wang (1980) and Ting, Burdick, Graybill, Jeyaratnam and Lu (1990) is applied
 from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
-from nestedjax.inference.backend import Backend, backend_of
+from nestedjax.inference.backend import Backend, Numbers, backend_of
 from nestedjax.inference.uncertainty import Curvature
 from nestedjax.structures.base import pytree, static
 
@@ -26,8 +24,8 @@ class Quantity:
         of: `variance`, `ratio` or `icc`.
     """
 
-    own: Array
-    rest: Array
+    own: Numbers
+    rest: Numbers
     of: str = static()
 
     def at(self, components: Any) -> Any:
@@ -50,7 +48,7 @@ class Quantity:
         return xp.where(xp.isinf(odds), 1, finite / (1 + finite))
 
     @property
-    def _denominator(self) -> Array:
+    def _denominator(self) -> Numbers:
         return self.rest + self.own if self.of == "icc" else self.rest
 
 
@@ -59,7 +57,7 @@ class WaldInterval:
     """The estimate ± z standard errors by the expected information, cut to the admissible values."""
 
     quantity: Quantity
-    level: Array
+    level: Numbers
 
     def __call__(self, curvature: Curvature) -> tuple[Any, Any]:
         backend, components = backend_of(curvature.components), curvature.components
@@ -82,9 +80,9 @@ class ModifiedInterval:
     """
 
     quantity: Quantity
-    level: Array
-    to_variances: Array
-    from_variances: Array
+    level: Numbers
+    to_variances: Numbers
+    from_variances: Numbers
 
     def __call__(self, curvature: Curvature, robust: Any = None) -> tuple[Any, Any]:
         """Return the interval. A `robust` covariance of the components gives the mean squares their spread.

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.inference.backend import Numbers
 from nestedjax.inference.distributions import chi2_sf
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.outcome import Outcome
@@ -49,12 +50,12 @@ class Held:
     """
 
     kind: Any
-    contrast: Array
-    own: Array
-    rest: Array
-    freed: Array
+    contrast: Numbers
+    own: Numbers
+    rest: Numbers
+    freed: Numbers
     reml: Any
-    axes: Array | None = None
+    axes: Numbers | None = None
     slots: Slots = static(default=())
 
 
@@ -228,7 +229,7 @@ class ProfileCurve:
     """The profile deviance at each of some values, above its minimum."""
 
     held: Held
-    values: Array
+    values: Numbers
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Array:
         profile = _Profile(self.held, problem.sample(response), solution)
@@ -246,7 +247,7 @@ class ProfileInterval:
     """
 
     held: Held
-    threshold: Array
+    threshold: Numbers
     as_share: Any
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> tuple[Array, Array]:
@@ -264,7 +265,7 @@ class LikelihoodRatioTest:
     """
 
     held: Held
-    null: Array
+    null: Numbers
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Outcome:
         (statistic,) = ProfileCurve(self.held, self.null[None])(problem, response, solution)

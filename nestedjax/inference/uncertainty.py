@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from nestedjax.estimators.base import Estimator
+from nestedjax.inference.backend import Numbers
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.derivatives import Expansion, expand
@@ -36,14 +37,14 @@ class Curvature(NamedTuple):
             so that a variance at zero counts as known. Away from a maximum, the expected one stands in.
     """
 
-    coef: Array
-    basis: Array
-    components: Array
-    covariance: Array
-    slopes: Array
-    adjusted: Array
-    expected: Array
-    observed: Array
+    coef: Numbers
+    basis: Numbers
+    components: Numbers
+    covariance: Numbers
+    slopes: Numbers
+    adjusted: Numbers
+    expected: Numbers
+    observed: Numbers
 
 
 @pytree
@@ -56,13 +57,13 @@ class Uncertainty:
         method: `wald`, `satterthwaite` or `kenward-roger`.
     """
 
-    coef: Array
-    basis: Array
-    components: Array
-    covariance: Array
-    slopes: Array
-    spread: Array
-    reported: Array
+    coef: Numbers
+    basis: Numbers
+    components: Numbers
+    covariance: Numbers
+    slopes: Numbers
+    spread: Numbers
+    reported: Numbers
     method: str = static()
 
     @staticmethod
