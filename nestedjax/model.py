@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from importlib.util import find_spec
 from typing import Any
 
@@ -278,7 +278,7 @@ class Model:
         spoils no other.
         """
         if is_traced(ys if isinstance(ys, Array) else None):
-            return jax.vmap(partial(self.estimate, method=method, **options))(ys)
+            return jax.vmap(lambda y: self.estimate(y, method, **options))(ys)
         rows = ys if isinstance(ys, Array) else np.asarray(ys)
         if rows.ndim != 2 or rows.shape[1] != self.n_obs or not len(rows) or rows.dtype.kind not in "fiub":
             raise InputError(

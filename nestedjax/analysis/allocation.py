@@ -201,7 +201,7 @@ def optimal_design(
         notes.append("Only evenly spread sizes were compared: the budget affords too many others.")
     if not balanced and totals[best, -2] > _MOST_LISTED:
         raise too_many()
-    sizes = [int(size) for size in sizes_of(totals[best])] if balanced else _sizes(trees_at(best[None]))
+    sizes = [int(size) for size in sizes_of(totals[best])] if balanced else _sizes(trees_at(np.array([best])))
     return Allocation(
         sizes=dict(zip(names, sizes, strict=True)),
         totals=dict(zip(names, map(int, totals[best]), strict=True)),
@@ -315,7 +315,10 @@ def _limits(names: list[str], limits: Any) -> tuple[np.ndarray, np.ndarray]:
     for name, given in (limits or {}).items():
         low, high = given if _is_pair(given) else (given, given)
         ends = [low] if high is None else [low, high]
-        if not all(isinstance(end, Real) and end >= 1 and end % 1 == 0 for end in ends) or ends[0] > ends[-1]:
+        if (
+            not all(isinstance(end, Real) and float(end) >= 1 and end % 1 == 0 for end in ends)
+            or ends[0] > ends[-1]
+        ):
             raise InputError(
                 f"The limit of '{name}' must be a whole number from 1, or the least and the most. "
                 f"It is {given!r}."

@@ -137,6 +137,7 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
         for term in terms:
             sizes = np.bincount(term.codes)
             means = np.bincount(term.codes, marginal) / sizes
+            against: tuple[np.ndarray, str]
             if np.ptp(means) > 1e-6 * self._y.std():
                 against = (means, "mean of the fixed effects in the level")
             elif np.unique(sizes).size > 3:
@@ -174,7 +175,7 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
             **{f"levels of {term.group}": (term.group, term.levels) for term in terms},
         }.items():
             distances = self.diagnostics().cooks(group)
-            if lost := [labels[unit] for unit in np.flatnonzero(np.isnan(distances))]:
+            if lost := [labels[unit] for unit in np.flatnonzero(np.isnan(distances)).tolist()]:
                 note = f"Among the {name}, {listing(lost)} cannot be left out without losing a coefficient."
                 warnings.warn(f"{note} There is no distance to show.", NestedjaxWarning, stacklevel=3)
             yield name, plots.Effects(labels, distances)

@@ -105,7 +105,7 @@ def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Infl
         else:
             run = _delete_many if rowwise_floats(design) * len(labels) > _WORTH_OPTIMISING else _delete_few
             deleted = _each_unit(design, codes, lambda kept: run(whole, kept, exact))
-        return _described(fit, *jax.device_get((spread, deleted)), labels, group)
+        return _described(fit, jax.device_get(spread), jax.device_get(deleted), labels, group)
 
 
 def cooks_distances(fit: FitResult, group: str | None) -> np.ndarray:
@@ -185,7 +185,7 @@ def _described(
     fit: FitResult, whole: Spread, deleted: Deletion, labels: list[Any], group: str | None
 ) -> Influence:
     design, count = fit._design, len(fit.variances)
-    converged = deleted.converged & deleted.identified
+    converged = np.asarray(deleted.converged & deleted.identified)
     complete = deleted.estimable.all(axis=1)
     coef = np.where(converged[:, None] & deleted.estimable, deleted.coef, np.nan)
     variances, covariances = design.split(np.where(converged[:, None], deleted.components, np.nan))

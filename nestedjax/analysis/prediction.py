@@ -256,7 +256,7 @@ class PredictionMethods(InferenceMethods):
 
     def _spread(self, method: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the components, and in rows a root of the covariance of their estimates."""
-        components = self._solution.working
+        components = np.asarray(self._solution.working)
         if method == "wald" or self._options.get("variances") is not None:
             return components, np.zeros((0, components.size))
         if self.method == "gls":  # The ratios are given, so only the scale is estimated, and t is exact.
@@ -265,7 +265,7 @@ class PredictionMethods(InferenceMethods):
         scale = np.sqrt(np.diag(uncertainty.spread))
         divisor = np.where(scale > 0, scale, 1)
         values, vectors = np.linalg.eigh(uncertainty.spread / np.outer(divisor, divisor))
-        return uncertainty.components, (vectors * _root(values)).T * scale
+        return np.asarray(uncertainty.components), (vectors * _root(values)).T * scale
 
     def _require_gls(self) -> None:
         if not self._estimator.is_gls:

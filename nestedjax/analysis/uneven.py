@@ -34,7 +34,7 @@ def every_design(budget: Budget) -> tuple[np.ndarray, Tree] | None:
     # With no limit on the rows, a design that leaves the price of one unspent is never the best.
     spare = row_cost if budget.most[-1] == np.inf else np.inf
     tree = _tree([Counter(unit) for unit, cost in units if cost + spare > budget.ceiling], len(stages))
-    counts = [tree.counts[0].sum(axis=1), *([] if len(stages) == 1 else [_total(tree, 1)])]
+    counts: list[Any] = [tree.counts[0].sum(axis=1), *([] if len(stages) == 1 else [_total(tree, 1)])]
     return np.column_stack([*counts, _total(tree, tree.rows)]), tree
 
 

@@ -99,7 +99,7 @@ class DataOptions:
 DEFAULT_DATA = DataOptions()
 
 
-def chosen_format(json: bool, format: str) -> str:
+def chosen_format(json: bool, format: Format) -> Format:
     """Reconcile `--json` and `--format`."""
     if json and format not in ("text", "json"):
         raise InputError(f"--json and --format {format} disagree. Give one of them.")

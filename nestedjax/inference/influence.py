@@ -67,9 +67,9 @@ class Whole:
     """
 
     problem: Problem
-    y: Array
+    y: Any
     components: Array
-    to_user: Array
+    to_user: Any
     information: Array
     elasticity: Spread | None
     reml: bool = static()

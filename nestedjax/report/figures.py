@@ -109,12 +109,13 @@ def label(text: object, longest: int = _LONGEST_LABEL) -> str:
 
 def legend_above(figure: Figure, axes: Iterable[Axes]) -> None:
     """Put one legend for all the axes above them."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axis in axes:
         handles, names = axis.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
     across = max(1, min(len(entries), 100 // (8 + max(map(len, entries), default=0))))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=across, frameon=False)
+    above: Any = "outside upper center"  # Matplotlib's annotations lack this place.
+    figure.legend(entries.values(), entries, loc=above, ncols=across, frameon=False)
 
 
 def render(figure: Figure, kind: str) -> bytes:

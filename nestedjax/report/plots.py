@@ -158,8 +158,8 @@ def influence(units: Mapping[str, Effects]) -> Figure:
         finite = np.flatnonzero(np.isfinite(distances))
         largest = finite[np.argsort(-distances[finite], kind="stable")][:_MOST_POINTS]
         named = distances.size <= _MOST_NAMED
-        style = {"color": BLUE, "lw": 4 if named else 1, "rasterized": largest.size > _MOST_VECTORS}
-        axis.vlines(largest, 0, distances[largest], **style)
+        dense = largest.size > _MOST_VECTORS
+        axis.vlines(largest, 0, distances[largest], color=BLUE, lw=4 if named else 1, rasterized=dense)
         if named:
             _name_levels(axis, levels)
         else:
@@ -250,7 +250,7 @@ def _name_peaks(axis: Axes, peaks: Sequence[tuple[int, float, str]], count: int)
     for rank, (place, height, name) in enumerate(peaks):
         higher = peaks[:rank]
         if not any(abs(place - p) < 0.05 * count and h - height < 0.1 * peaks[0][1] for p, h, _ in higher):
-            offset = {"xytext": (0, 2), "textcoords": "offset points"}
+            offset: dict[str, Any] = {"xytext": (0, 2), "textcoords": "offset points"}
             axis.annotate(label(name, 14), (place, height), ha="center", fontsize=8, **offset)
 
 

@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 from nestedjax.report import numbers
 from nestedjax.report.output import plain
@@ -162,7 +162,7 @@ def _cell(cell: Any) -> str | bool | int | float | None:
     return str(value)
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: Any) -> TypeGuard[float]:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
 
 

@@ -70,7 +70,7 @@ def _design_digest(design: Design) -> str:
         arrays += [term.source.codes, term.source.z, term.known and term.known.matrix]
     # Single precision keeps the last bits of a computed column, which vary between machines, out of it.
     hashes = [
-        None if a is None else hashlib.sha256(np.ascontiguousarray(a, "<f4")).hexdigest() for a in arrays
+        None if a is None else hashlib.sha256(np.ascontiguousarray(a, "<f4").data).hexdigest() for a in arrays
     ]
     return digest([design.coef_names, design.variance_names, hashes])
 

@@ -95,7 +95,8 @@ class UserEstimator:
         return len(required) == 2
 
     def _of_params(self, result: Params | Estimate) -> dict[Key, Any]:
-        model, values = self.model, {}
+        model = self.model
+        values: dict[Key, Any] = {}
         coef = None if result.coef is None else coefficients(model._design, result.coef)
         for kind, names, given in (
             ("coef", model.coef_names, coef),

@@ -18,7 +18,8 @@ Described = tuple[dict[str, Any], dict[str, Any]]
 
 
 def _interval(request: ProcedureRequest, design: Design, truth: dict[Key, float]) -> Described:
-    options = _own_options(request, "null", "alpha") | {"level": request.level}
+    options = _own_options(request, "null", "alpha")
+    options["level"] = request.level
     target = resolve(design, request.parameter, options.get("of"))
     options.setdefault("method", procedures.default_interval(design, target))
     key = (target.of, target.name) if isinstance(target, Variance) else ("coef", _name(request.parameter))

@@ -77,7 +77,8 @@ def _tables(plan: Plan, sums: Tally, where: Row) -> dict[str, list[Row]]:
 
 def _failures(rows: list[Row], indices: np.ndarray) -> list[Row]:
     """List each method's failures, and a procedure's where they are more than its method's."""
-    failures, of_method = [], {}
+    failures = []
+    of_method: dict[str, int] = {}
     for row, first in zip(rows, indices, strict=True):
         procedure = f"{row['procedure']} of {row['parameter']}" if "procedure" in row else None
         if row["failed"] > of_method.get(row["method"], 0) and (procedure or row["method"] not in of_method):

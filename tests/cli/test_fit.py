@@ -9,6 +9,7 @@ import pytest
 import nestedjax as nj
 from nestedjax.cli.app import main
 from nestedjax.examples import example_path
+from nestedjax.report import figures
 from nestedjax.report.table import Table
 
 FORMULA = "y ~ x + (1 | dialyzer)"
@@ -130,7 +131,8 @@ def test_the_other_tables(run, fit):
     )
 
 
-def test_files_are_written_and_nothing_is_printed(run, tmp_path, fit):
+def test_files_are_written_and_nothing_is_printed(run, tmp_path, fit, monkeypatch):
+    monkeypatch.setattr(figures, "FIT_PLOTS", {"shares": figures.FIT_PLOTS["shares"]})  # The rest compile.
     assert run("--out", "fit.txt", "--plot", "shares=shares.svg", "--report", "fit.html") == ""
     assert (tmp_path / "fit.txt").read_text() == f"{fit}\n"
     assert "67.3%" in (tmp_path / "shares.svg").read_text(encoding="utf-8")

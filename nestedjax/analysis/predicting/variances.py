@@ -68,7 +68,7 @@ def prediction_errors(
             pad(_independent(term, [chosen @ column for column in columns]))
             for term, columns in zip(design.terms, functions.random, strict=True)
         )
-        return program(*constants, Probe(lambdas, tuple(random)))
+        return program(*constants, Probe._make((lambdas, tuple(random))))
 
     floats = (problem.x.shape[1] * len(design.terms) + problem.p * count) * (1 + 2 * len(directions))
     size = min(_MOST_PASSES, 1 << max(_CHUNK_FLOATS // floats, 1).bit_length() - 1)

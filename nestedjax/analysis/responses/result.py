@@ -60,7 +60,7 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
         widths = [(len(design.coef_names),)] * 3 + [(len(design.to_user),), ()]
         blanks: list[Any] = [np.full((count, *width), np.nan) for width in widths]
         self._summary = Summary._make([*blanks, np.zeros(count, bool)])
-        for index in np.flatnonzero(~self._fit_together(ys)):
+        for index in np.flatnonzero(~self._fit_together(ys)).tolist():
             self._fit_alone(index)
 
     def _fit_together(self, ys: np.ndarray) -> np.ndarray:
