@@ -8,6 +8,7 @@ from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
+from PIL import Image
 
 ROOT = Path(__file__).parent.parent
 # Okabe and Ito's palette, which the colour-blind can tell apart.
@@ -50,5 +51,8 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]], text_colum
 
 
 def save(figure: Figure, path: Path) -> None:
-    """Write a PNG file that is the same whenever the figure is."""
-    figure.savefig(path, dpi=160, metadata={"Software": None})
+    """Write a PNG file with a palette, which takes a third of the space."""
+    figure.savefig(path, dpi=160)
+    with Image.open(path) as image:
+        small = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    small.save(path, optimize=True)

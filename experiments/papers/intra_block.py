@@ -87,5 +87,5 @@ def run(page: Page, quick: bool) -> None:
     page.add("## Two of the tables, drawn")
     page.show(
         figure,
-        "Lines are computed, and dots are printed. A wrong digit (left) and two faulty columns\n(right) stand out.",
+        "Lines are computed, and dots printed. A wrong digit and two faulty columns stand out.",
     )
