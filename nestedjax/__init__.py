@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from nestedjax.errors import InputError, NestedjaxWarning
 
 if TYPE_CHECKING:
-    from nestedjax.analysis.allocation import Allocation, design_information, optimal_design
+    from nestedjax.analysis.allocation import design_information, optimal_design
     from nestedjax.analysis.comparison import compare
     from nestedjax.analysis.estimation.intra_block import intra_block
     from nestedjax.analysis.estimation.moments import asymptotic_covariance, cramer_rao_bound, exact_moments
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from nestedjax.design.relationship import pedigree, restricted_interaction
     from nestedjax.examples import example
     from nestedjax.fitting import Fit, Fits, fit
+    from nestedjax.inference import distributions
     from nestedjax.model import Model
     from nestedjax.simulation.running import monte_carlo
     from nestedjax.simulation.scenarios import Scenario
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Allocation": "analysis.allocation",
     "design_information": "analysis.allocation",
     "optimal_design": "analysis.allocation",
     "compare": "analysis.comparison",
@@ -64,7 +64,6 @@ _HOMES = {
 }
 
 __all__ = [
-    "Allocation",
     "Estimate",
     "Fit",
     "Fits",
@@ -79,6 +78,7 @@ __all__ = [
     "compare",
     "cramer_rao_bound",
     "design_information",
+    "distributions",
     "exact_moments",
     "example",
     "fit",
@@ -98,6 +98,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "distributions":
+        return import_module("nestedjax.inference.distributions")
     if name not in _HOMES:
         raise AttributeError(f"module 'nestedjax' has no attribute '{name}'")
     return getattr(import_module(f"nestedjax.{_HOMES[name]}"), name)

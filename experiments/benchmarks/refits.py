@@ -10,7 +10,7 @@ from functools import partial
 
 from experiments.benchmarks.common import FORMULAS, best_time, pin_to_one_core, workload
 
-PEER_FITS = 200
+REPLICATES = {"W1": 2**18, "W2": 2**16, "W3": 2**15, "sleepstudy": 2**15}
 
 
 def sleepstudy(replicates: int) -> tuple[str, dict, object]:
@@ -48,12 +48,10 @@ def measure(name: str, replicates: int) -> dict[str, object]:
     row: dict[str, object] = {"workload": name, "nestedjax": ours}
     row["read_once"] = best_time(lambda: total(on_device).block_until_ready())[0] / replicates * 1e6
     times = []
-    for peer in (peers.lme_python, peers.glmm):
-        refit, convert = peer(formula, columns)
-        responses = [convert(y) for y in ys[:PEER_FITS]]
-        theirs, logliks = best_time(lambda refit=refit, responses=responses: [refit(y) for y in responses])
-        assert np.all(estimate.loglik[:PEER_FITS] >= np.array(logliks) - 1e-4), f"below {peer.__name__}"
-        times.append(theirs / PEER_FITS * 1e6)
+    for peer in (peers.lme_python, peers.glmm, peers.lme4, peers.statsmodels):
+        theirs, logliks = peer(formula, columns, ys)
+        assert np.all(estimate.loglik[: len(logliks)] >= np.array(logliks) - 1e-4), f"below {peer.__name__}"
+        times.append(theirs * 1e6)
         row[peer.__name__] = times[-1]
     return row | {
         "ratio": min(times) / ours,
@@ -65,8 +63,8 @@ def measure(name: str, replicates: int) -> dict[str, object]:
 def main() -> None:
     """Print a line of JSON for each workload."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", default=[*FORMULAS, "sleepstudy"])
-    parser.add_argument("--replicates", type=int, default=32768)
+    parser.add_argument("workloads", nargs="*", default=list(REPLICATES))
+    parser.add_argument("--replicates", type=int)
     parser.add_argument("--all-cores", action="store_true")
     arguments = parser.parse_args()
     if not arguments.all_cores:
@@ -75,7 +73,7 @@ def main() -> None:
 
     jax.config.update("jax_enable_x64", True)
     for name in arguments.workloads:
-        row = measure(name, arguments.replicates)
+        row = measure(name, arguments.replicates or REPLICATES[name])
         print(
             json.dumps({key: float(f"{v:.3g}") if isinstance(v, float) else v for key, v in row.items()}),
             flush=True,
