@@ -54,5 +54,5 @@ def save(figure: Figure, path: Path) -> None:
     """Write a PNG file with a palette, which takes a third of the space."""
     figure.savefig(path, dpi=160)
     with Image.open(path) as image:
-        small = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        small = image.convert("RGB").quantize()
     small.save(path, optimize=True)

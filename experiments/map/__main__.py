@@ -31,7 +31,7 @@ def report(grid: Grid, estimators: nj.Study, intervals: nj.Study, figures: Path)
     drawing.draw_coverage(figure := drawing.figure(len(grid.intervals)), grid, coverage)
     save(figure, figures / "map-intervals.png")
     print(verdicts.interval_table(coverage), end="\n\n")
-    chosen = coverage.query("(parameter == 'a' and method in ('Wald', 'MLS')) or method == 'Satterthwaite'")
+    chosen = coverage.query("parameter == 'a' and method in ('Wald', 'Williams')")
     if not chosen.empty:
         save(drawing.overview(grid, consistent, against, chosen), figures / "map.png")
     for name, own in (("estimators", rows), ("intervals", coverage)):

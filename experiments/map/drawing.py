@@ -55,9 +55,7 @@ def _frame(axis: Axes, x: int, y: int, text: str, **style: str) -> None:
 
 def draw_leaders(canvas: Figure | SubFigure, grid: Grid, rows: pd.DataFrame, against: str) -> None:
     """Colour each cell by its leaders, and print the least MSE as a percentage of that of `against`."""
-    parts = {
-        "\n".join(PARAMETERS[name].capitalize().split(" ", 1)): own for name, own in rows.groupby("parameter")
-    }
+    parts = {PARAMETERS[name].capitalize().replace(" ", "\n"): own for name, own in rows.groupby("parameter")}
     for axis, x, y, cell in _cells(canvas, grid, parts):
         leaders = cell.method[cell.leads]
         for place, method in enumerate(leaders):

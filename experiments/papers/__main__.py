@@ -28,7 +28,7 @@ on the public interface. Each page sets the printed figures beside ours, and lis
 
 ## Running it
 
-In a clone, with the `plot` extra:
+In a clone, with the `plot` extra. The whole takes two minutes of one AMD EPYC core, compiling included.
 
 ```sh
 python -m experiments.papers            # rewrites these pages and their figures
