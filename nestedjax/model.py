@@ -334,6 +334,9 @@ class Model:
             **options,
         )
 
-    def sandwich(self, variances: ArrayLike, truth: ArrayLike, method: str = "reml") -> np.ndarray:
-        """Return the sandwich covariance of the estimates at `variances`, for normal data with `truth`."""
+    def sandwich(self, variances: Any, truth: Any, method: str = "reml") -> np.ndarray:
+        """Return the sandwich covariance of the estimates at `variances`, for normal data with `truth`.
+
+        Each holds the variances, or is a `Params`, which can hold covariances too.
+        """
         return misspecified_covariance(self._design, variances, truth, is_reml(method))
