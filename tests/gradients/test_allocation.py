@@ -164,9 +164,9 @@ def test_the_command_prints_the_allocation(capsys):
     [
         ({"budget": "19"}, "affords no design"),
         ({"budget": "1e30"}, "too many allocations"),
-        ({"budget": "nan"}, "above 0"),
+        ({"budget": "nan"}, "above zero"),
         ({"costs": "a=3,b=1"}, "under 'rows'"),
-        ({"costs": "a=3,b=1,rows=0"}, "above 0"),
+        ({"costs": "a=3,b=1,rows=0"}, "above zero"),
         ({"variances": "a=1,residual=1"}, "each of 'a', 'b', 'residual'"),
         ({"variances": "a=2:1,b=1,residual=1"}, "backwards"),
         ({"variances": "a=x,b=1,residual=1"}, "NAME=NUMBER"),

@@ -318,5 +318,5 @@ def test_value_labels(tmp_path):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(InputError, match=r"nestedjax\[readstat\]"):
+    with pytest.raises(InputError, match="`readstat` extra"):
         load(io.BytesIO(b"$FL2"))
