@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```(python|sh)\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?", re.MULTILINE)
+BLOCK = re.compile(
+    r"^```(python|sh)\n((?:(?!```).*\n)*)```\n(?:\n```text\n((?:(?!```).*\n)*)```)?", re.MULTILINE
+)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -30,11 +32,15 @@ def run_page(page):
             else:
                 for command in re.findall(r"^nestedjax (.*)", code.replace("\\\n", ""), re.MULTILINE):
                     assert main(shlex.split(command, comments=True)) == 0, command
-        assert shown in printed.getvalue(), f"The page shows:\n{shown}\nThe example prints:\n{printed.getvalue()}"
+        assert shown in printed.getvalue(), (
+            f"The page shows:\n{shown}\nThe example prints:\n{printed.getvalue()}"
+        )
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))], ids=lambda page: page.stem
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
+    ids=lambda page: page.stem,
 )
 def test_the_examples_run(page, tmp_path):
     done = subprocess.run([sys.executable, __file__, page], cwd=tmp_path, capture_output=True, text=True)
@@ -44,7 +50,9 @@ def test_the_examples_run(page, tmp_path):
 def test_the_reference_covers_the_public_names():
     import nestedjax as nj
 
-    listed = re.findall(r"^::: nestedjax\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    listed = re.findall(
+        r"^::: nestedjax\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
     assert sorted(listed) == sorted(nj.__all__)
     assert all(getattr(nj, name).__doc__ for name in listed)
     named = {name for page in PAGES for name in re.findall(r"\bnj\.(\w+)", page.read_text(encoding="utf-8"))}

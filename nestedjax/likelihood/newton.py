@@ -1,6 +1,7 @@
 """Projected Newton steps as an optax transformation, and the loop that runs any optimiser."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -136,9 +137,20 @@ class Summit(NamedTuple):
     converged: Array
 
 
+class _Move(NamedTuple):
+    """A step from a point, in a chart's coordinates."""
+
+    chart: Chart
+    z: Array
+    step: Array
+
+    def end(self) -> Array:
+        return jnp.stack(self.chart.ratios(list(project(self.z + self.step, self.chart.bounded(self.z)))))
+
+
 class _State(NamedTuple):
     summit: Summit
-    accepted: Array
+    move: _Move
     memory: Any
     steps: Array
 
@@ -166,34 +178,33 @@ def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformatio
             updates, memory = transformation.update(
                 here.gradient, state.memory, z, curvature=here.hessian, bounded=bounded
             )
-            proposal = jnp.stack(chart.ratios(list(project(z + updates, bounded))))
-            # The cone is convex, so a step that overshot can be halved in the ratios themselves.
-            worse = ~(here.value <= state.summit.deviance + surface.noise)
+            move, worse = _Move(chart, z, updates), ~(here.value <= state.summit.deviance + surface.noise)
         else:
-            proposal, memory = _foreign_step(surface, transformation, ratios, state.memory)
-            proposal = jnp.where(
-                converged, jnp.stack(chart.ratios(list(project(z + direction, bounded)))), proposal
-            )
+            move, memory = _foreign_step(surface, transformation, ratios, state.memory)
             worse = ~jnp.isfinite(here.value)
-        summit = Summit(
-            jnp.where(worse, (ratios + state.accepted) / 2, proposal),
-            jnp.where(worse, state.summit.deviance, here.value),
-            converged & ~worse,
-        )
-        return _State(summit, jnp.where(worse, state.accepted, ratios), memory, state.steps + 1)
+        # A step that overshot is halved in its chart: a straight line in the ratios can start uphill.
+        move = jax.tree.map(partial(jnp.where, worse), state.move._replace(step=state.move.step / 2), move)
+        converged &= ~worse
+        end = move.end()
+        if optimizer is not None:
+            end = jnp.where(converged, _Move(chart, z, direction).end(), end)
+        summit = Summit(end, jnp.where(worse, state.summit.deviance, here.value), converged)
+        return _State(summit, move, memory, state.steps + 1)
 
     def unfinished(state: _State) -> Array:
         hopeless = (state.steps > 0) & ~jnp.isfinite(state.summit.deviance)
         return ~state.summit.converged & ~hopeless & (state.steps < limit)
 
     summit = Summit(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), bool))
-    first = _State(summit, start, transformation.init(start), jnp.zeros((), jnp.int32))
+    chart_at = surface.cone.chart if optimizer is None else surface.cone.fixed_chart
+    standing = _Move(*chart_at(start), jnp.zeros_like(start))
+    first = _State(summit, standing, transformation.init(start), jnp.zeros((), jnp.int32))
     return jax.lax.while_loop(unfinished, advance, first).summit
 
 
 def _foreign_step(
     surface: Surface, optimizer: optax.GradientTransformationExtraArgs, ratios: Array, memory: Any
-) -> tuple[Array, Any]:
+) -> tuple[_Move, Any]:
     """Take a step of an optimiser that knows nothing of bounds."""
     chart, z = surface.cone.fixed_chart(ratios)
     bounded = chart.bounded(z)
@@ -208,4 +219,4 @@ def _foreign_step(
     updates, memory = optimizer.update(
         gradient, memory, z, value=value, grad=gradient, value_fn=lambda at: deviance(jnp.where(free, at, z))
     )
-    return jnp.stack(chart.ratios(list(project(z + jnp.where(free, updates, 0), bounded)))), memory
+    return _Move(chart, z, jnp.where(free, updates, 0)), memory

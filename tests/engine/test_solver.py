@@ -171,3 +171,35 @@ assert abs(fit.variances["dialyzer"] - 1799.724956) < 1e-5 and not jax.config.ja
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_an_overshoot_along_a_curved_chart_is_recovered():
+    rng, g = np.random.default_rng(0), np.arange(25).repeat(8)
+    x, weights = rng.normal(size=200), rng.uniform(0.3, 4, 200)
+    effects = rng.multivariate_normal([0, 0], [[7, 2], [2, 1]], (4000, 25))
+    ys = effects[:, g, 0] + effects[:, g, 1] * x + rng.normal(size=(4000, 200)) * np.sqrt(0.5 / weights)
+    for index, of_lme4 in {251: -269.999746624, 1088: -239.509807856, 1351: -264.037873005}.items():
+        fit = nj.fit("y ~ x + (x | g)", {"y": ys[index], "x": x, "g": g}, weights=weights)
+        assert fit.converged
+        assert abs(fit.loglik - of_lme4) < 1e-5
+
+
+def test_batched_matrix_routines_in_many_threads_neither_hang_nor_change():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, jax.numpy as jnp, numpy as np
+import nestedjax.structures
+a = np.random.default_rng(0).normal(size=(7, 433, 12, 12)).astype("float32")
+a = a @ a.mT + 12 * np.eye(12, dtype="float32")
+def routines(library, m):
+    own = library.linalg
+    return own.cholesky(m), own.inv(m), own.eigvalsh(m), abs(own.qr(m, mode="r"))
+@jax.jit
+def run(m):
+    return [routines(jnp, m * (1 + k * jnp.tanh(m.sum()))) for k in range(3)]
+with ThreadPoolExecutor(8) as pool:
+    results = list(pool.map(lambda _: jax.device_get(run(a)), range(16)))
+for ours, theirs in zip(results[-1][0], routines(np, a)):
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
