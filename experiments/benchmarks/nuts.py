@@ -1,4 +1,4 @@
-"""NUTS with the random effects integrated out, and with them sampled. `python -m experiments.benchmarks.nuts`.
+"""NUTS with the random effects integrated out, and sampled. `python -m experiments.benchmarks.nuts`.
 
 One posterior, on workload W3, written three ways. Prints each one's posterior means, their distance from
 ours in Monte-Carlo standard errors, and the least effective sample size of the six parameters for each

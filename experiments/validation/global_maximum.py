@@ -106,8 +106,8 @@ def main() -> None:
             gap, converged, peaks = np.concatenate([shortfalls(*case, method) for case in cases], axis=1)
             missed, unconverged = np.sum(~(gap <= 1e-6)), np.sum(converged == 0)
             print(
-                f"{folds}-fold {method}: {gap.size} fits, {np.sum(peaks > 1)} with a second peak on the dense grid, "
-                f"{missed} below it by more than 1e-6 (worst {gap.max():.1e}), {unconverged} unconverged",
+                f"{folds}-fold {method}: {gap.size} fits, {np.sum(peaks > 1)} with a second peak, "
+                f"{missed} below the dense search by more than 1e-6 (worst {gap.max():.1e}), {unconverged} unconverged",
                 flush=True,
             )
             failures += missed + unconverged

@@ -21,13 +21,15 @@ _LARGE = 400_000
 
 @cache
 def supported(**options: Any) -> dict[str, Any]:
-    """Return these options of XLA's CPU compiler, or none if it refuses them: they are not a stable API."""
+    """Return those of these options that XLA's CPU compiler takes. They change between its releases."""
     if jax.default_backend() != "cpu":
         return {}
     try:
         jax.jit(jax.lax.optimization_barrier).lower(np.float32(0)).compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
+        if len(options) == 1:
+            return {}
+        return {name: value for name, value in options.items() if supported(**{name: value})}
     return options
 
 
