@@ -29,8 +29,7 @@ ONE_WAY: Batches = {
         ("a", "test", "likelihood-ratio"),
     ],
 }
-# Only a fit has these, so each replicate is a call of `nj.fit`.
-ROBUST, ROBUST_REPLICATES = [("Intercept", "coef", "cr2"), ("a", "variance", "robust")], 500
+ROBUST, ROBUST_REPLICATES = [("Intercept", "coef", "cr2"), ("a", "variance", "robust")], 10_000
 # With exponential effects and errors, at a ratio of one.
 SKEWED = [(name, "variance", method) for name in ("a", "residual") for method in ("mls", "robust")]
 SKEWED_GROUPS = (30, 200)
@@ -47,8 +46,13 @@ NESTED: Batches = {
 }
 
 
+def one_way_model(sizes: list[int]) -> nj.Model:
+    """Return the model of groups of these sizes."""
+    return nj.Model("y ~ (1 | a)", nj.layout(a=len(sizes), rows=sizes))
+
+
 def simulated(
-    model: nj.Model, truths: list[tuple], procedures: list[Procedure], replicates: int
+    model: nj.Model, truths: list[tuple], procedures: list[Procedure], replicates: int, law: str = "normal"
 ) -> np.ndarray:
     """Return the coverage or the size of each procedure, with a column for each truth."""
     requests: dict[str, list] = {"intervals": [], "tests": []}
@@ -58,24 +62,14 @@ def simulated(
         request = {"parameter": name, "method": method, "name": str(number)}
         requests["tests" if of == "test" else "intervals"].append(request | own | refits)
     params = [nj.Params([0.0], [*ratios, 1.0]) for ratios in truths]
-    study = nj.monte_carlo(model, params, ["reml"], replicates=replicates, **requests).to_dict()
+    study = nj.monte_carlo(
+        model, params, ["reml"], replicates=replicates, effects=law, errors=law, **requests
+    ).to_dict()
     rows = [*study["intervals"], *study["tests"]]
     if failed := sum(row["failed"] for row in rows):
         print(f"{failed} results failed, and are left out.")
     rates = [(row["procedure"], row.get("coverage", row.get("rejection"))) for row in rows]
     return np.array([[rate for name, rate in rates if name == str(k)] for k in range(len(procedures))])
-
-
-def fitted_coverage(sizes: list[int], ratio: float, procedures: list[Procedure], law: str) -> np.ndarray:
-    """Return the coverage of a fit's intervals. `law` names a generator of NumPy with a variance of one."""
-    a, covered = np.arange(len(sizes)).repeat(sizes), np.zeros(len(procedures))
-    draw = getattr(np.random.default_rng(0), law)
-    for _ in range(ROBUST_REPLICATES):
-        fit = nj.fit("y ~ (1 | a)", {"a": a, "y": ratio**0.5 * draw(size=len(sizes))[a] + draw(size=a.size)})
-        for k, (name, of, method) in enumerate(procedures):
-            low, high = fit.interval(name, method=method)
-            covered[k] += low <= (0 if of == "coef" else 1 if name == "residual" else ratio) <= high
-    return covered / ROBUST_REPLICATES
 
 
 def print_head(labels: list[str]) -> None:
@@ -94,7 +88,7 @@ def print_rows(procedures: list[Procedure], replicates: int, rates: np.ndarray) 
 
 def one_way() -> None:
     """Print the table of the one-way designs."""
-    models = [nj.Model("y ~ (1 | a)", nj.layout(a=5, rows=sizes)) for sizes in SIZES]
+    models = [one_way_model(sizes) for sizes in SIZES]
     print_head([f"{design}, {ratio:g}" for design in "AB" for (ratio,) in RATIOS])
     for replicates, procedures in ONE_WAY.items():
         rates = [simulated(model, RATIOS, procedures, replicates) for model in models]
@@ -112,11 +106,12 @@ def nested() -> None:
 def robust() -> None:
     """Print the tables of the robust methods: with five groups, and with skewed data from more."""
     print_head([f"{design}, {ratio:g}" for design in "AB" for (ratio,) in RATIOS])
-    rates = [fitted_coverage(sizes, ratio, ROBUST, "normal") for sizes in SIZES for (ratio,) in RATIOS]
-    print_rows(ROBUST, ROBUST_REPLICATES, np.transpose(rates))
+    rates = [simulated(one_way_model(sizes), RATIOS, ROBUST, ROBUST_REPLICATES) for sizes in SIZES]
+    print_rows(ROBUST, ROBUST_REPLICATES, np.hstack(rates))
     print_head([f"{groups} groups" for groups in SKEWED_GROUPS])
-    rates = [fitted_coverage(SIZES[0] * (groups // 5), 1, SKEWED, "exponential") for groups in SKEWED_GROUPS]
-    print_rows(SKEWED, ROBUST_REPLICATES, np.transpose(rates))
+    models = [one_way_model(SIZES[0] * (groups // 5)) for groups in SKEWED_GROUPS]
+    rates = [simulated(model, [(1,)], SKEWED, ROBUST_REPLICATES, "skewed(2)") for model in models]
+    print_rows(SKEWED, ROBUST_REPLICATES, np.hstack(rates))
 
 
 if __name__ == "__main__":

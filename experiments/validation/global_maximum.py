@@ -107,7 +107,8 @@ def main() -> None:
             missed, unconverged = np.sum(~(gap <= 1e-6)), np.sum(converged == 0)
             print(
                 f"{folds}-fold {method}: {gap.size} fits, {np.sum(peaks > 1)} with a second peak, "
-                f"{missed} below the dense search by more than 1e-6 (worst {gap.max():.1e}), {unconverged} unconverged",
+                f"{missed} below the dense search by more than 1e-6 (worst {gap.max():.1e}), "
+                f"{unconverged} unconverged",
                 flush=True,
             )
             failures += missed + unconverged

@@ -4,8 +4,11 @@ XLA's defaults take ten times longer to compile a single fit than the settings h
 milliseconds of running.
 """
 
+import gc
+import time
 from collections.abc import Callable
 from functools import cache, wraps
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +20,7 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _BATCH = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_parallel_codegen_split_count": 1}
 # Arguments with more numbers than this repay optimised machine code.
 _LARGE = 400_000
+_MAY_HAVE_COMPILED = 0.1  # Seconds.
 
 
 @cache
@@ -65,6 +69,40 @@ def _jit(function: Callable[..., Any], small: dict, large: dict, jit_options: di
         if is_traced(leaves):
             return nested(*args, **kwargs)
         is_large = small is not large and sum(getattr(leaf, "size", 1) for leaf in leaves) > _LARGE
-        return outermost(is_large)(*args, **kwargs)
+        start = time.perf_counter()
+        result = outermost(is_large)(*args, **kwargs)
+        if time.perf_counter() - start > _MAY_HAVE_COMPILED:
+            _MAPPINGS.make_room()
+        return result
 
     return call
+
+
+class _Mappings:
+    """Linux allows a process some 65,000 memory mappings, and a compiled program can take thousands.
+
+    JAX keeps every program, so fitting many kinds of model would end in a crash of the compiler.
+    """
+
+    def __init__(self) -> None:
+        self._unavoidable = 0
+
+    def make_room(self) -> None:
+        """Have JAX forget its programs once they take half of the room that there is for them."""
+        try:
+            crowded = self._used() > (self._unavoidable + self._limit()) / 2
+        except OSError:  # Not Linux.
+            return
+        if crowded:
+            jax.clear_caches()
+            gc.collect()
+            self._unavoidable = self._used()
+
+    def _used(self) -> int:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    def _limit(self) -> int:
+        return int(Path("/proc/sys/vm/max_map_count").read_text())
+
+
+_MAPPINGS = _Mappings()

@@ -12,13 +12,14 @@ from nestedjax.analysis import checks, procedures, targets
 from nestedjax.analysis.inferring import Inferring
 from nestedjax.analysis.methods import METHODS
 from nestedjax.analysis.parameters import Estimate
-from nestedjax.analysis.sandwich import ClusterRobust, robust_spread
 from nestedjax.analysis.targets import Contrasts, Variance
 from nestedjax.analysis.term_contrasts import term_contrasts
+from nestedjax.design import clusters
 from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 from nestedjax.inference.contrasts import t_interval
 from nestedjax.inference.profile import ProfileCurve
+from nestedjax.inference.sandwich import ClusterRobust, robust_spread
 from nestedjax.report.table import Table
 
 _COVARIANCE_METHODS = {
@@ -109,7 +110,7 @@ class InferenceMethods(Inferring):
     def _interval(self, name: Any, of: str | None, method: str | None, level: float, options: Any) -> Any:
         design, target = self._design, targets.resolve(self._design, name, of)
         if method == "cr2" and isinstance(target, Contrasts) and len(target.matrix) == 1:
-            statistics = self._cluster_robust(options).t_statistics(target.matrix[0])
+            statistics = self._cluster_robust(options, target).t_statistics(target.matrix[0])
             return t_interval(*statistics, targets.checked_level(level))
         if method == "robust" and isinstance(target, Variance):
             conclude = procedures.modified_interval(design, target, targets.checked_level(level))
@@ -146,9 +147,8 @@ class InferenceMethods(Inferring):
         """
         design, target = self._design, procedures.tested(self._design, name, of)
         if method == "cr2" and isinstance(target, Contrasts):
-            outcome = self._cluster_robust(options).test(
-                target, targets.checked_null(null, len(target.matrix))
-            )
+            values = targets.checked_null(null, len(target.matrix))
+            outcome = self._cluster_robust(options, target).test(target.matrix, values, target.joint)
         else:
             with jax.enable_x64(True):
                 if method is None:
@@ -294,23 +294,31 @@ class InferenceMethods(Inferring):
         """Schwarz's criterion of an ML or REML fit, with the number of rows as the sample size."""
         return self._criteria[1] if METHODS[self.method].likelihood else None
 
-    def _cluster_robust(self, options: dict[str, Any]) -> ClusterRobust:
-        checks.require_options("cr2", options, "cluster")
-        if not self._estimator.is_gls:
+    def _cluster_robust(self, options: dict[str, Any], target: Contrasts | None = None) -> ClusterRobust:
+        """Return the CR2 covariance, or refuse a target that it cannot judge."""
+        design, basis = self._design, self._design.compressed.basis
+        cluster = procedures.cluster_option("cr2", options, self._estimator)
+        robust = self._remembered.get("cr2") if cluster is None else None
+        if robust is None:
+            robust = ClusterRobust.of(clusters.cut(design, cluster), basis, self._y, self._solution)
+        if cluster is None:
+            self._remembered["cr2"] = robust
+        if target is None:
+            return robust
+        count, df = len(target.matrix), robust.wishart_df(np.linalg.qr((target.matrix @ basis).T)[0].T)
+        if np.isnan(df):
             raise InputError(
-                f"Method 'cr2' needs generalised least squares, which '{self.method}' is not. Fit by 'reml'."
+                "A contrast rests in part on a single cluster that the fixed effects fit exactly, as they do "
+                "the only treated one. Its residuals say nothing of that error. Use method 'kenward-roger'."
             )
-        if options.get("cluster") is not None:
-            return ClusterRobust.of(self._design, self._y, self._solution, options["cluster"])
-        if "cr2" not in self._remembered:
-            self._remembered["cr2"] = ClusterRobust.of(self._design, self._y, self._solution, None)
-        return self._remembered["cr2"]
+        if df <= count - 1 or count >= len(robust.variances):
+            raise clusters.too_few_clusters(len(robust.variances), count)
+        return robust
 
     def _robust_spread(self, reml: bool, options: dict[str, Any]) -> np.ndarray:
-        checks.require_options("robust", options, "cluster")
-        best = self._maximum(reml)
-        bread = best._curvature("likelihood").expected
-        return robust_spread(self._design, self._y, best._solution, bread, reml, options.get("cluster"))
+        cluster, best = procedures.cluster_option("robust", options, self._estimator), self._maximum(reml)
+        clustering, bread = clusters.cut(self._design, cluster, variances=True), best._curvature("likelihood")
+        return robust_spread(clustering, self._y, best._solution, bread.expected, reml)
 
 
 def _require_numbers(values: Any, what: str) -> None:

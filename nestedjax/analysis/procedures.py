@@ -1,6 +1,7 @@
 """Tests and intervals by name, as pytrees that are called as `procedure(problem, response, solution)`."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from scipy import special
 from nestedjax.analysis import checks, targets
 from nestedjax.analysis.compiling import quick_jit
 from nestedjax.analysis.targets import Contrasts, Variance
+from nestedjax.design.clusters import cut
 from nestedjax.design.design import Design
 from nestedjax.design.wording import quoted, suggestion
 from nestedjax.errors import InputError
@@ -21,6 +23,7 @@ from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
 from nestedjax.inference.large_sample import ModifiedInterval, WaldInterval
 from nestedjax.inference.profile import LikelihoodRatioTest, ProfileInterval
+from nestedjax.inference.sandwich import ByRows, Clustering, RobustContrasts, RobustVariance
 from nestedjax.inference.uncertainty import Gauge, Local
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem, Response, Solution
@@ -32,7 +35,7 @@ INTERVAL_METHODS = {
     "variance": ("mls", "profile", "wald", "bootstrap", "robust"),
 }
 TEST_METHODS = {"coef": (*LOCAL_METHODS, "likelihood-ratio", "cr2"), "variance": ("likelihood-ratio",)}
-# These read the rows, cluster by cluster, so only a fit has them.
+# These read the rows, cluster by cluster.
 ROW_METHODS = ("cr2", "robust")
 REPLICATES = 2000
 
@@ -52,7 +55,7 @@ class Refitted:
 
 def run_after(estimator: Estimator, procedure: Any, problem: Problem, response: Response) -> Any:
     """Estimate, if a procedure needs it, and run the procedure. An estimate that fails gives NaN."""
-    if not isinstance(procedure, Local | BootstrapInterval | ProfileInterval | LikelihoodRatioTest):
+    if not isinstance(procedure, Local | ByRows | BootstrapInterval | ProfileInterval | LikelihoodRatioTest):
         return procedure(problem, response, None)
     solution = estimator(problem, response)
     found = procedure(problem, response, solution)
@@ -90,6 +93,15 @@ def bind_interval(
     if method == "bootstrap":
         replicates, seed = bootstrap_options(options)
         return BootstrapInterval(resampler(design, estimator, seed, compact), about, confidence, replicates)
+    if method == "cr2":
+        clustering = _clustering(design, method, options, estimator)
+        return RobustContrasts(clustering, None, about, level=confidence)
+    if method == "robust" and isinstance(target, Variance):
+        clustering = _clustering(design, method, options, estimator, variances=True)
+        procedure = RobustVariance(
+            clustering, None, _at_maximum(True), modified_interval(design, target, confidence)
+        )
+        return _on_maximum(procedure, estimator, True)
     checks.require_options(method, options)
     if method == "profile":
         reml = profiles_reml(estimator, target)
@@ -124,8 +136,11 @@ def bind_test(
 
         about = _for_exact(design, name, target)
         return exact.bind_test(design, about, method=method, null=null, compact=compact, **options)
-    checks.require_options(method, options)
     values = targets.checked_null(null, len(target.matrix) if isinstance(target, Contrasts) else 1)
+    if isinstance(target, Contrasts) and method == "cr2":
+        clustering = _clustering(design, method, options, estimator, coefficients=len(values))
+        return RobustContrasts(clustering, None, target.matrix, null=values, joint=target.joint)
+    checks.require_options(method, options)
     if isinstance(target, Contrasts) and method in LOCAL_METHODS:
         return local(ContrastTest(target.matrix, values, method, target.joint), estimator, method)
     _require_one_parameter(design, target, values)
@@ -200,7 +215,7 @@ def local(conclude: Any, estimator: Estimator, method: str) -> Local | Refitted:
         )
         return Local(Gauge(np.bool_(reml), np.bool_(maximises(estimator, reml)), known, own), conclude)
     reml = reml or method != "likelihood"
-    return _on_maximum(Local(Gauge(np.bool_(reml), np.True_, np.zeros(2, bool)), conclude), estimator, reml)
+    return _on_maximum(Local(_at_maximum(reml), conclude), estimator, reml)
 
 
 def modified_interval(design: Design, target: Variance, level: np.ndarray) -> ModifiedInterval:
@@ -229,6 +244,27 @@ def bootstrap_options(options: Mapping[str, Any]) -> tuple[int, int]:
     return replicates, checks.whole("seed", options.get("seed", 0), 0)
 
 
+def cluster_option(method: str, options: Mapping[str, Any], estimator: Estimator) -> Any:
+    """Return the `cluster=` of `cr2` or `robust`, if the method can follow this estimator."""
+    checks.require_options(method, options, "cluster")
+    if method == "cr2" and not estimator.is_gls:
+        raise InputError(
+            "Method 'cr2' needs generalised least squares, which this method is not. Fit by 'reml'."
+        )
+    return options.get("cluster")
+
+
+def _clustering(
+    design: Design, method: str, options: Mapping[str, Any], estimator: Estimator, **needs: Any
+) -> Clustering:
+    clustering = cut(design, cluster_option(method, options, estimator), **needs)
+    return replace(clustering, batches=tuple(clustering.batches))
+
+
+def _at_maximum(reml: bool) -> Gauge:
+    return Gauge(np.bool_(reml), np.True_, np.zeros(2, bool))
+
+
 def _on_maximum(procedure: Any, estimator: Estimator, reml: bool) -> Any:
     return procedure if maximises(estimator, reml) else Refitted(procedure, reml)
 
@@ -238,11 +274,6 @@ def _is_approximate(method: Any, target: Contrasts | Variance, what: str) -> boo
     kind = "coef" if isinstance(target, Contrasts) else "variance"
     own = (INTERVAL_METHODS if what == "interval" else TEST_METHODS)[kind]
     if method in own:
-        if method in ROW_METHODS:
-            raise InputError(
-                f"Method '{method}' needs each cluster's residuals, which a model's pure functions and "
-                f"studies do not keep. Use it on a fit, or choose '{own[0]}'."
-            )
         return True
     from nestedjax.analysis import exact
 

@@ -9,12 +9,13 @@ from nestedjax.analysis.methods import bind
 from nestedjax.analysis.procedures import bind_interval, bind_test, run_after
 from nestedjax.design.design import Design
 from nestedjax.estimators.base import Estimator
+from nestedjax.inference.sandwich import with_rows
 from nestedjax.likelihood.problem import Problem
 
 
 @quick_jit
 def _run(problem: Problem, estimator: Estimator, procedure: Any, y: Array) -> Any:
-    return run_after(estimator, procedure, problem, problem.reduce(y))
+    return run_after(estimator, with_rows(procedure, lambda: y), problem, problem.reduce(y))
 
 
 def interval(design: Design, y: Array, name: Any, *, estimator: str = "reml", **arguments: Any) -> Any:

@@ -1,7 +1,6 @@
 """A design cut into independent clusters, each reduced to the few dimensions in which anything happens."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,43 @@ from nestedjax.design.memory import require_memory
 from nestedjax.design.partitions import Partition
 from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.inference.sandwich import Clustering, ClusterRows, Clusters
 
 _BATCH_FLOATS = 2**22
 
 
-@dataclass(frozen=True)
-class Clusters:
-    """Clusters of one shape, in an orthonormal basis of the span of their whitened Z, X and residuals.
+def cut(design: Design, cluster: Any, *, coefficients: int = 0, variances: bool = False) -> Clustering:
+    """Cut a design into clusters, enough for a test of so many coefficients at once, or for the variances.
 
-    Attributes:
-        x: (clusters, d, p) the orthonormal X.
-        residuals: (clusters, d) marginal residuals.
-        patterns: (K, clusters, d, d) the derivative of V in each component.
-        rest: The further dimensions of each cluster. There V is the residual variance, and all else zero.
+    Its batches are made as they are read, once.
     """
+    partition, frame, components = _clustering(design, cluster), design.frame, len(design.to_user)
+    if variances and partition.count <= components:
+        raise InputError(
+            f"{partition.count} clusters are too few for a robust covariance of {components} variances and "
+            "covariances. Use a model-based method, such as 'profile'."
+        )
+    if partition.count <= coefficients:
+        raise too_few_clusters(partition.count, coefficients)
+    if not variances:
+        require_memory(4 * partition.count * len(design.coef_names) ** 2, "The CR2 errors")
+    return Clustering(
+        _batches(design, partition),
+        frame.x[:, design.compressed.kept],
+        np.zeros(design.n) if frame.offset is None else frame.offset,
+        design.whitening(np.ones((1, design.n)))[0],
+    )
 
-    x: np.ndarray
-    residuals: np.ndarray
-    patterns: np.ndarray
-    rest: int
+
+def too_few_clusters(clusters: int, contrasts: int) -> InputError:
+    """Return the refusal of a joint test."""
+    return InputError(
+        f"{clusters} clusters are too few for a robust test of {contrasts} contrasts at once. Test fewer, or "
+        "use method 'kenward-roger'."
+    )
 
 
-def clustering(design: Design, cluster: Any) -> Partition:
+def _clustering(design: Design, cluster: Any) -> Partition:
     """Return the user's clusters or, for None, the grouping in which every random term is nested."""
     if design.covariances:
         raise InputError(
@@ -74,10 +88,9 @@ def _labelled(design: Design, cluster: Any) -> Partition:
     return Partition(codes, len(labels))
 
 
-def reduced_clusters(design: Design, partition: Partition, residuals: np.ndarray) -> Iterator[Clusters]:
-    """Yield all clusters, in batches of one shape. `residuals` are marginal, and not yet whitened."""
-    x = design.whitening((design.frame.x[:, design.compressed.kept] @ design.compressed.basis).T)
-    shared = np.vstack([x, design.whitening(residuals[None])]).T
+def _batches(design: Design, partition: Partition) -> Iterator[ClusterRows]:
+    """Yield all clusters, in batches of one shape."""
+    shared = design.whitening((design.frame.x[:, design.compressed.kept] @ design.compressed.basis).T).T
     columns = [design.whitening(term.columns()).T for term in design.terms]
     parents = [partition.on(term.partition).codes for term in design.terms]
     places = [
@@ -98,9 +111,10 @@ def reduced_clusters(design: Design, partition: Partition, residuals: np.ndarray
                 for z, place, count in zip(columns, places, levels, strict=True)
                 for column in z.T
             ]
-            triangle: Any = np.linalg.qr(np.concatenate([*blocks, shared[rows]], axis=2), mode="r")
-            *zs, last = np.split(triangle, np.cumsum([block.shape[2] for block in blocks]), axis=2)
-            yield Clusters(last[..., :-1], last[..., -1], patterns(design, zs), size - triangle.shape[1])
+            axes, triangle = np.linalg.qr(np.concatenate([*blocks, shared[rows]], axis=2))
+            *zs, x = np.split(triangle, np.cumsum([block.shape[2] for block in blocks]), axis=2)
+            rest, derivatives = np.full(len(x), float(size - x.shape[1])), patterns(design, zs).swapaxes(0, 1)
+            yield ClusterRows(rows, axes, Clusters(x, derivatives, np.zeros(x.shape[:2]), rest, 0 * rest))
 
 
 def _places(parents: np.ndarray) -> np.ndarray:

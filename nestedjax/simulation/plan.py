@@ -12,6 +12,7 @@ from nestedjax.analysis.methods import METHODS, bind
 from nestedjax.analysis.targets import has_icc
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
+from nestedjax.inference.sandwich import reads_rows
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem
 from nestedjax.model import Model
@@ -88,6 +89,7 @@ class _Binder:
             self._once(id(law), bind_law, law) for law in (scenario.effects, scenario.errors)
         )
         by_rows = error_law is not None or any(isinstance(a, Custom) or a.problem for a in analyses)
+        by_rows |= reads_rows(analyses)
         problem = design.problem()
         source = Source(
             problem=problem if by_rows else _without_rows(problem),

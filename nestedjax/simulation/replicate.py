@@ -13,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from nestedjax.analysis.compiling import batch_jit
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.bootstrap import Resampler
+from nestedjax.inference.sandwich import with_rows
 from nestedjax.likelihood import draws
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.problem import Problem, Response, Sample
@@ -128,11 +129,12 @@ class BuiltIn:
         if self.reml is not None:
             errors.append(_asymptotic_variances(sample, solution.working, self.to_user, self.reml))
         extra = [derive(kind, user[: self.variances]) for kind in self.derived]
-        ends = [_reseeded(interval, data.seed)(problem, response, solution) for interval in self.intervals]
+        intervals, tests = with_rows((_reseeded(self.intervals, data.seed), self.tests), data.rows)
+        ends = [interval(problem, response, solution) for interval in intervals]
         outcome = _outcome(jnp.concatenate([own, *extra]), jnp.concatenate(errors))._replace(
             lows=jnp.array([low for low, _ in ends], float),
             highs=jnp.array([high for _, high in ends], float),
-            p_values=jnp.array([test(problem, response, solution).p for test in self.tests], float),
+            p_values=jnp.array([test(problem, response, solution).p for test in tests], float),
         )
         return _unless_failed(outcome, solution.converged & jnp.isfinite(own).all())
 

@@ -24,7 +24,8 @@ def keep_batches_on_one_thread() -> None:
     from jax._src.interpreters.mlir import _platform_specific_lowerings as rules
     from jax._src.lax.linalg import geqrf_p
 
-    for primitive in (linalg.cholesky_p, linalg.lu_p, linalg.triangular_solve_p, linalg.eigh_p, geqrf_p):
+    factorisations = (linalg.cholesky_p, linalg.lu_p, linalg.eigh_p, linalg.svd_p, geqrf_p)
+    for primitive in (*factorisations, linalg.triangular_solve_p, linalg.householder_product_p):
         mlir.register_lowering(primitive, partial(_lower, primitive, rules["cpu"][primitive].rule), "cpu")
 
 
@@ -32,13 +33,14 @@ def _lower(primitive: Any, whole: Any, context: Any, *operands: Any, **parameter
     shapes = [operand.shape for operand in context.avals_in]
     if not all(isinstance(length, int) for shape in shapes for length in shape):
         return whole(context, *operands, **parameters)
-    batch, cost = shapes[0][:-2], _DEAREST * shapes[0][-1] * math.prod(shapes[-1][-2:])
+    batch = shapes[0][:-2]
+    cost = _DEAREST * max(shapes[0][-2:]) * max(math.prod(shape[len(batch) :]) for shape in shapes)
     most = max((_SHARED_OUT - 1) // max(cost, 1), 1)
     if math.prod(batch) <= most:
         return whole(context, *operands, **parameters)
 
     def looped(*arrays: Any) -> Any:
-        flat = [array.reshape(-1, *array.shape[-2:]) for array in arrays]
+        flat = [array.reshape(-1, *array.shape[len(batch) :]) for array in arrays]
         results = jax.lax.map(lambda own: primitive.bind(*own, **parameters), flat, batch_size=most)
         return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 

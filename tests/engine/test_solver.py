@@ -193,7 +193,7 @@ a = np.random.default_rng(0).normal(size=(7, 433, 12, 12)).astype("float32")
 a = a @ a.mT + 12 * np.eye(12, dtype="float32")
 def routines(library, m):
     own = library.linalg
-    return own.cholesky(m), own.inv(m), own.eigvalsh(m), abs(own.qr(m, mode="r"))
+    return own.cholesky(m), own.inv(m), own.eigvalsh(m), abs(own.qr(m)[0]), own.svd(m)[1]
 @jax.jit
 def run(m):
     return [routines(jnp, m * (1 + k * jnp.tanh(m.sum()))) for k in range(3)]
@@ -203,3 +203,19 @@ for ours, theirs in zip(results[-1][0], routines(np, a)):
     np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-4)
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
+def test_programs_are_dropped_before_the_memory_mappings_run_out():
+    script = """
+import nestedjax as nj
+from nestedjax.analysis import compiling
+fit = lambda formula: nj.fit(formula, nj.example("dialyzers")).loglik
+mappings, compiling._MAY_HAVE_COMPILED = compiling._MAPPINGS, 0
+first = fit("y ~ x + (1 | dialyzer)")
+held = mappings._used()
+mappings._limit = lambda: held
+assert fit("y ~ x + (1 | dialyzer)") == first
+assert mappings._used() < held
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

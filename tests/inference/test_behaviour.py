@@ -223,7 +223,10 @@ def test_type_three_hypotheses_are_those_of_sum_coding():
         (lambda fit: fit.interval("a", estimator="ml"), "fit again"),
         (lambda fit: nj.fit(FORMULA, DATA, "ml").summary(df="kenward-roger"), "Fit by 'reml'"),
         (lambda fit: fit.vcov("variances", method="cr2"), "Choose one of"),
-        (lambda fit: fit.model.interval(fit.model.y, "Intercept", method="cr2"), "Use it on a fit"),
+        (
+            lambda fit: fit.model.interval(fit.model.y, "a", method="robust", cluster=np.arange(24) // 12),
+            "too few",
+        ),
         (lambda fit: fit.model.sandwich([1, 0], [1, 1]), "last is positive"),
         (lambda fit: nj.compare(fit), "two or more"),
     ],

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import pytest
 from oracle import example
@@ -140,6 +141,19 @@ def test_sandwiches_over_clusters(kind):
     np.testing.assert_allclose(
         fit.vcov("variances", method="robust", cluster=dense.data["a"]), expected, rtol=1e-5
     )
+
+
+def test_sandwiches_in_a_study_equal_those_of_its_replicates_fits():
+    dense, fit, _ = fitted("weighted")
+    intervals = [{"parameter": "x", "method": "cr2"}, {"parameter": "a:b", "method": "robust"}]
+    study = nj.monte_carlo(fit.model, fit.params, ["ml"], intervals=intervals, replicates=3)
+    ys = np.array([study.response(index) for index in range(3)])
+    fits = [nj.fit(dense.formula, dense.data | {"y": y}, "ml", **dense.options) for y in ys]
+    for row, asked in zip(study.to_dict()["intervals"], intervals, strict=True):
+        widths = [np.ptp(own.interval(asked["parameter"], method=asked["method"])) for own in fits]
+        np.testing.assert_allclose(row["width"], np.mean(widths), rtol=1e-6)
+    joint = jax.vmap(lambda y: fit.model.test(y, ["x", "w"], method="cr2", estimator="ml"))(ys)
+    np.testing.assert_allclose(joint.p, [own.test(["x", "w"], method="cr2").p for own in fits], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Labels of")
