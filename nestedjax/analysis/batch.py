@@ -72,7 +72,9 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
     if jax.default_backend() != "cpu":
         rows = np.arange(size)
         return map_chunks(
-            lambda at: _solve_window(*fixed, ys[(at + rows) % count].ravel(), np.int32([0, 1]), size, size),
+            lambda at: _solve_window(
+                *fixed, ys[(at + rows) % count].ravel(), np.array([0, 1], np.int32), size, size
+            ),
             count,
             size,
         )
@@ -95,7 +97,7 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
             window[: chunks * size * n] = (
                 rows if rows.size == chunks * size * n else np.resize(rows, chunks * size * n)
             )
-        solution = _solve_window(*fixed, window, np.int32([skip, chunks]), size, piece)
+        solution = _solve_window(*fixed, window, np.array([skip, chunks], np.int32), size, piece)
         return jax.tree.map(lambda part: np.asarray(part)[: stop - start], solution)
 
     last = (count - 1) // size * size

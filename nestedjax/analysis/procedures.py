@@ -38,6 +38,7 @@ TEST_METHODS = {"coef": (*LOCAL_METHODS, "likelihood-ratio", "cr2"), "variance":
 # These read the rows, cluster by cluster.
 ROW_METHODS = ("cr2", "robust")
 REPLICATES = 2000
+_NEED_AN_ESTIMATE: tuple[type, ...] = (Local, ByRows, BootstrapInterval, ProfileInterval, LikelihoodRatioTest)
 
 _live_coordinates = quick_jit(live_coordinates)
 
@@ -55,7 +56,7 @@ class Refitted:
 
 def run_after(estimator: Estimator, procedure: Any, problem: Problem, response: Response) -> Any:
     """Estimate, if a procedure needs it, and run the procedure. An estimate that fails gives NaN."""
-    if not isinstance(procedure, Local | ByRows | BootstrapInterval | ProfileInterval | LikelihoodRatioTest):
+    if not isinstance(procedure, _NEED_AN_ESTIMATE):
         return procedure(problem, response, None)
     solution = estimator(problem, response)
     found = procedure(problem, response, solution)

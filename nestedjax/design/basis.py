@@ -141,7 +141,7 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
         within_q, within_r = _thin_qr(x.T)
     m = cell_x.shape[1] * cell_x.shape[2]
     stacked = np.vstack([cell_x.reshape(len(x), m).T, within_r])
-    kept = _independent_columns(np.linalg.qr(stacked, mode="r"), unshift)
+    kept = _independent_columns(stacked, unshift)
     orthonormal, triangle = np.linalg.qr(stacked[:, kept])
     left, values, right = np.linalg.svd(orthonormal[m:], full_matrices=False)
     varies = values > ALIASING
@@ -174,9 +174,7 @@ def _share_one_column(terms: list[Term]) -> bool:
 def _span(terms: tuple[Term, ...]) -> np.ndarray:
     """Return orthonormal columns that span those of all terms."""
     columns = np.vstack([term.columns() for term in terms]).T
-    return np.linalg.qr(columns[:, _independent_columns(np.linalg.qr(columns, mode="r"), tolerance=1e-12)])[
-        0
-    ].T
+    return np.linalg.qr(columns[:, _independent_columns(columns, tolerance=1e-12)]).Q.T
 
 
 def orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:
@@ -219,9 +217,10 @@ def _thin_qr(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _independent_columns(
-    triangle: np.ndarray, unshift: np.ndarray | None = None, tolerance: float = ALIASING
+    columns: np.ndarray, unshift: np.ndarray | None = None, tolerance: float = ALIASING
 ) -> np.ndarray:
-    """Return the columns that earlier ones do not span, given the triangle of their QR factors."""
+    """Return the columns that earlier ones do not span."""
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     least = tolerance * np.linalg.norm(triangle, axis=0)
     if unshift is not None:  # Below this is the rounding error of the column as it was given.
         least = np.maximum(least, 1e-14 * np.linalg.norm(triangle @ unshift, axis=0))

@@ -3,6 +3,8 @@
 A start this close saves half of Newton's steps, each of which costs more than the whole grid.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +31,7 @@ def polish(table: Array, position: list[Array]) -> list[Array]:
     to_powers = _TO_POWERS if table.ndim == 1 else np.kron(_TO_POWERS, _TO_POWERS)
     powers = (to_powers.astype(table.dtype) @ window / window[0]).reshape((WINDOW,) * table.ndim)
 
-    def polynomial(point: list[Array]) -> Array:
+    def polynomial(point: Sequence[Array]) -> Array:
         value = powers
         for place, middle in zip(point, centre, strict=True):
             total = value[0]

@@ -29,7 +29,8 @@ class Gather(NamedTuple):
             terms = jnp.unstack(batch.reshape(len(batch), -1, len(self.weights)), axis=-1)
         else:
             terms = tuple(spread(batch, indices) for indices in self.indices)
-        return stored(sum(term * weights[None] for term, weights in zip(terms, self.weights, strict=True)))
+        parts = [term * weights[None] for term, weights in zip(terms, self.weights, strict=True)]
+        return stored(sum(parts[1:], parts[0]))
 
 
 @pytree
