@@ -1,6 +1,7 @@
 """The other packages, each by its fastest route.
 
-A refit function gives the seconds for each response, at best of five passes, and the REML log-likelihoods.
+A refit function gives a pass over some of the responses. A pass gives its seconds for each, and their REML
+log-likelihoods.
 """
 
 import re
@@ -17,11 +18,11 @@ from experiments.benchmarks.common import best_time, run_r
 warnings.filterwarnings("ignore", "Caution: Singular fit")
 
 Columns = dict[str, np.ndarray]
-Refits = tuple[float, list[float]]
+Pass = Callable[[], tuple[float, list[float]]]
 
 LME4_REFITS = """a <- commandArgs(TRUE); suppressMessages(library(lme4)); ys <- read.table(a[3])
 m <- lmer(as.formula(a[1]), read.csv(a[2]), control = lmerControl(calc.derivs = FALSE))
-t <- replicate(5, system.time(fits <<- lapply(ys, function(y) refit(m, y)))[["elapsed"]])
+t <- replicate(2, system.time(fits <<- lapply(ys, function(y) refit(m, y)))[["elapsed"]])
 cat(min(t) / length(ys), format(sapply(fits, logLik), digits = 15))"""
 
 
@@ -43,17 +44,21 @@ def lme_python_fit(formula: str, frame: Any) -> float:
     return lme_python.lmer(formula, frame, reml=True).log_likelihood
 
 
-def _timed(refit: Callable[[Any], float], responses: list[Any]) -> Refits:
-    seconds, logliks = best_time(lambda: [refit(y) for y in responses])
-    return seconds / len(responses), logliks
+def _timed(refit: Callable[[Any], float], responses: list[Any]) -> Pass:
+    def run() -> tuple[float, list[float]]:
+        with warnings.catch_warnings(action="ignore"):
+            seconds, logliks = best_time(lambda: [refit(y) for y in responses], 1)
+        return seconds / len(responses), logliks
+
+    return run
 
 
-def lme_python(formula: str, columns: Columns, ys: np.ndarray) -> Refits:
+def lme_python(formula: str, columns: Columns, ys: np.ndarray) -> Pass:
     """Refit on a prepared design. Turning the responses into lists is not timed."""
     import lme_python
 
     prepared = lme_python.prepare_lmer(formula, polars_frame(columns))
-    return _timed(lambda y: prepared.fit(y=y, reml=True).log_likelihood, ys[:200].tolist())
+    return _timed(lambda y: prepared.fit(y=y, reml=True).log_likelihood, ys[: 2**17 // ys.shape[1]].tolist())
 
 
 def glmm_columns(columns: Columns) -> dict[str, Any]:
@@ -70,13 +75,13 @@ def glmm_fit(formula: str, columns: dict[str, Any]) -> float:
     return glmm.fit(columns, formula, reml=True, satterthwaite=False, anova_test="Wald").loglik
 
 
-def glmm(formula: str, columns: Columns, ys: np.ndarray) -> Refits:
+def glmm(formula: str, columns: Columns, ys: np.ndarray) -> Pass:
     """Fit anew: glmm has no refit."""
     prepared = glmm_columns(columns)
     return _timed(lambda y: glmm_fit(formula, {**prepared, "y": y}), list(ys[:200]))
 
 
-def statsmodels(formula: str, columns: Columns, ys: np.ndarray) -> Refits:
+def statsmodels(formula: str, columns: Columns, ys: np.ndarray) -> Pass:
     """Fit anew, on matrices that are built once."""
     import pandas
     from statsmodels.regression.mixed_linear_model import MixedLM
@@ -85,16 +90,18 @@ def statsmodels(formula: str, columns: Columns, ys: np.ndarray) -> Refits:
     nested = {"b": "0 + C(b)"} if inner else None
     model = MixedLM.from_formula(fixed, pandas.DataFrame(columns), slopes, nested, groups=group)
     matrices = (model.exog, model.groups, model.exog_re, model.exog_vc)
-    with warnings.catch_warnings(action="ignore"):
-        return _timed(lambda y: MixedLM(y, *matrices).fit().llf, list(ys[:5]))
+    return _timed(lambda y: MixedLM(y, *matrices).fit().llf, list(ys[:5]))
 
 
-def lme4(formula: str, columns: Columns, ys: np.ndarray) -> Refits:
+def lme4(formula: str, columns: Columns, ys: np.ndarray) -> Pass:
     """Refit in R."""
     import pandas
 
-    with tempfile.TemporaryDirectory() as folder:
-        pandas.DataFrame(columns).to_csv(data := Path(folder, "data.csv"), index=False)
-        np.savetxt(responses := Path(folder, "responses.txt"), ys[:20].T)
-        seconds, *logliks = run_r(LME4_REFITS, formula, data, responses)
-    return seconds, logliks
+    def run() -> tuple[float, list[float]]:
+        with tempfile.TemporaryDirectory() as folder:
+            pandas.DataFrame(columns).to_csv(data := Path(folder, "data.csv"), index=False)
+            np.savetxt(responses := Path(folder, "responses.txt"), ys[:20].T)
+            seconds, *logliks = run_r(LME4_REFITS, formula, data, responses)
+        return seconds, logliks
+
+    return run

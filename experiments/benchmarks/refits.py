@@ -6,7 +6,7 @@ Everything runs on one core, unless `--all-cores` lets nestedjax use the machine
 import argparse
 import json
 import time
-from functools import partial
+from collections.abc import Callable
 
 from experiments.benchmarks.common import FORMULAS, best_time, pin_to_one_core, workload
 
@@ -39,24 +39,32 @@ def measure(name: str, replicates: int) -> dict[str, object]:
     start = time.perf_counter()
     model = nj.Model(formula, columns)
     prepared = time.perf_counter()
-    model.estimate_many(ys)
+    estimate = model.estimate_many(ys)
     first_call = time.perf_counter() - prepared
-    seconds, estimate = best_time(partial(model.estimate_many, ys))
     assert estimate.converged.all()
     on_device, total = jax.device_put(ys), jax.jit(lambda values: values.sum())
-    ours = seconds / replicates * 1e6
-    row: dict[str, object] = {"workload": name, "nestedjax": ours}
-    row["read_once"] = best_time(lambda: total(on_device).block_until_ready())[0] / replicates * 1e6
-    times = []
-    for peer in (peers.lme_python, peers.glmm, peers.lme4, peers.statsmodels):
-        theirs, logliks = peer(formula, columns, ys)
-        assert np.all(estimate.loglik[: len(logliks)] >= np.array(logliks) - 1e-4), f"below {peer.__name__}"
-        times.append(theirs * 1e6)
-        row[peer.__name__] = times[-1]
-    return row | {
-        "ratio": min(times) / ours,
+
+    def timed(work: Callable[[], object]) -> peers.Pass:
+        return lambda: (best_time(work, 1)[0] / replicates, [])
+
+    others = [peers.lme_python, peers.glmm, peers.lme4, peers.statsmodels]
+    passes = {
+        "read_once": timed(lambda: total(on_device).block_until_ready()),
+        "nestedjax": timed(lambda: model.estimate_many(ys)),
+        **{peer.__name__: peer(formula, columns, ys) for peer in others},
+    }
+    best = dict.fromkeys(passes, np.inf)
+    for _ in range(5):  # By turns, so that a busy spell of the machine slows all alike.
+        for key, run in passes.items():
+            seconds, logliks = run()
+            assert np.all(estimate.loglik[: len(logliks)] >= np.array(logliks) - 1e-4), f"below {key}"
+            best[key] = min(best[key], seconds * 1e6)
+    return {
+        "workload": name,
+        **best,
+        "ratio": min(best[peer.__name__] for peer in others) / best["nestedjax"],
         "prepare_seconds": prepared - start,
-        "compile_seconds": first_call - seconds,
+        "compile_seconds": first_call - best["nestedjax"] * replicates / 1e6,
     }
 
 

@@ -56,7 +56,7 @@ class Refitted:
 
 def run_after(estimator: Estimator, procedure: Any, problem: Problem, response: Response) -> Any:
     """Estimate, if a procedure needs it, and run the procedure. An estimate that fails gives NaN."""
-    if not isinstance(procedure, _NEED_AN_ESTIMATE):
+    if not issubclass(type(procedure), _NEED_AN_ESTIMATE):
         return procedure(problem, response, None)
     solution = estimator(problem, response)
     found = procedure(problem, response, solution)
