@@ -17,7 +17,11 @@ import numpy as np
 _LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Keeping the barriers of `structures.base.stored` makes refits with random slopes twice as fast.
-_BATCH = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_parallel_codegen_split_count": 1}
+_BATCH = {
+    "xla_disable_hlo_passes": "cse_barrier_expander",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 # Arguments with more numbers than this repay optimised machine code.
 _LARGE = 400_000
 _MAY_HAVE_COMPILED = 0.1  # Seconds.

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nestedjax.structures.elementary import inverse, weighted_square
+from nestedjax.structures.elementary import inverse, weighted_products
 
 # A sequence of scalars lets vmap and jvp see which ratios vary, and skip the work on the others.
 Ratios = Array | Sequence[Array]
@@ -76,7 +76,7 @@ def contract(values: Array, weights: Array) -> Array:
 
 def scatter(weights: Array, x: Array, y: Array) -> Gram:
     """Return Σ w d dᵀ over the rows d of [X y]."""
-    return Gram(weighted_square(weights, x), (x * weights[None]) @ y, (y * y) @ weights)
+    return Gram(*weighted_products(weights, x, y))
 
 
 def pool(values: Array, codes: Array, groups: int) -> Array:
