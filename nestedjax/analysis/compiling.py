@@ -43,7 +43,10 @@ def supported(**options: Any) -> dict[str, Any]:
 
 def is_traced(arguments: Any) -> bool:
     """Tell whether a JAX transformation is at work, on these arguments or round the caller."""
-    leaves = [jax.device_put(np.int32(0)), *jax.tree.leaves(arguments)]
+    return _holds_tracer(jax.tree.leaves(arguments)) or _holds_tracer([jax.device_put(np.int32(0))])
+
+
+def _holds_tracer(leaves: list[Any]) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
@@ -52,15 +55,17 @@ def quick_jit(
 ) -> Callable[..., Any]:
     """Like `jax.jit`, but quick to compile. Machine code is optimised for large arguments at most."""
     plain = _LEAN | _UNOPTIMISED
-    return _jit(function, plain, _LEAN if optimise_large else plain, jit_options)
+    return _jit(function, plain, _LEAN if optimise_large else plain, is_traced, jit_options)
 
 
 def batch_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
     """Like `jax.jit`, but tuned for a function that maps an estimator over many data sets."""
-    return _jit(function, _BATCH, _BATCH, jit_options)
+    return _jit(function, _BATCH, _BATCH, _holds_tracer, jit_options)  # `is_traced` would slow each call.
 
 
-def _jit(function: Callable[..., Any], small: dict, large: dict, jit_options: dict) -> Callable[..., Any]:
+def _jit(
+    function: Callable[..., Any], small: dict, large: dict, traced: Callable[[Any], bool], jit_options: dict
+) -> Callable[..., Any]:
     nested = jax.jit(function, **jit_options)  # Only the outermost jit may have compiler options.
 
     @cache
@@ -70,7 +75,7 @@ def _jit(function: Callable[..., Any], small: dict, large: dict, jit_options: di
     @wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
-        if is_traced(leaves):
+        if traced(leaves):
             return nested(*args, **kwargs)
         is_large = small is not large and sum(getattr(leaf, "size", 1) for leaf in leaves) > _LARGE
         start = time.perf_counter()
