@@ -2,6 +2,7 @@
 
 A case is a number of rows (three nested levels, ten covariates), or the path of lme4's InstEval data
 as a CSV file. Each fit runs in a process of its own, on one core, so that memory can be measured.
+On InstEval lme-python takes minutes: leave it out with `--peers glmm lme4`.
 """
 
 import argparse

@@ -4,6 +4,8 @@ With P the REML projection and Vₖ = ∂V/∂σₖ², let g = log det V + log d
 alone) and q = yᵀPy. Then ∇g = tr(PVₖ), −∇²g = tr(PVₖPVₗ), −∇q = yᵀPVₖPy and ∇²q = 2 yᵀPVₖPVₗPy.
 """
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,7 +28,15 @@ def quadratic_part(sample: Sample, components: Array) -> Array:
 
 def expected_information(sample: Sample, components: Array, reml: bool) -> Array:
     """Return ½ tr(PVₖPVₗ), or for ML ½ tr(V⁻¹VₖV⁻¹Vₗ). `Problem.blank` will do for the sample."""
-    return -expand(lambda at: determinant_part(sample, jnp.stack(at), reml), components).hessian / 2
+    problem, ratios = sample.problem, split(components)[0]
+    # The dear part depends on the ratios alone, which leaves it one variable fewer to differentiate in.
+    log_dets = expand(lambda at: regress(sample, at).log_dets(reml), ratios, problem.compact)
+
+    def to_second_order(at: Sequence[Array]) -> Array:
+        own, residual = split(jnp.stack(at))
+        return log_dets.at(own - ratios) + problem.df(reml) * jnp.log(residual)
+
+    return -expand(to_second_order, components).hessian / 2
 
 
 def average_information(sample: Sample, components: Array) -> Array:
