@@ -21,6 +21,7 @@ Ratios = Array | Sequence[Array]
 NARROW = 5
 # Up to this many entries, a product with a matrix of indicators beats a scatter.
 _FEW_INDICATORS = 8192
+_SHORT_SCATTER = 4096
 
 _T = TypeVar("_T")
 
@@ -76,7 +77,9 @@ def contract(values: Array, weights: Array) -> Array:
 
 def scatter(weights: Array, x: Array, y: Array) -> Gram:
     """Return Σ w d dᵀ over the rows d of [X y]."""
-    return Gram(*weighted_products(weights, x, y))
+    # The joint derivative copies [X y], which pays only where a product's overhead is most of its cost.
+    products = weighted_products if x.size <= _SHORT_SCATTER else weighted_products.fun
+    return Gram(*products(weights, x, y))
 
 
 def pool(values: Array, codes: Array, groups: int) -> Array:
