@@ -72,14 +72,19 @@ def known_components(design: Design, variances: Any, what: str = "variances") ->
         joined = jnp.concatenate([own, rest])
         return design.from_user.astype(joined.dtype) @ joined
     components = design.from_user @ np.concatenate([own, rest])
+    require_semidefinite(design, components)
+    return components
+
+
+def require_semidefinite(design: Design, components: np.ndarray, rounding: float = 1e-10) -> None:
+    """Refuse components in which a correlated term has no covariance matrix."""
     for term in design.terms:
         values = np.linalg.eigvalsh(components[np.array(term.slots)])
-        if values[0] < -1e-10 * values[-1]:
+        if values[0] < -rounding * values[-1]:
             raise InputError(
                 f"The variances and covariances of '{term.source.group}' imply a correlation beyond ±1. "
                 "Give smaller covariances."
             )
-    return components
 
 
 def _numbers(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from nestedjax.analysis.arguments import require_semidefinite
 from nestedjax.analysis.parameters import Params, coefficients, components
 from nestedjax.design.design import Design
 from nestedjax.design.limits import MAX_SCENARIOS
@@ -122,10 +123,4 @@ def _require_admissible(design: Design, variances: np.ndarray, own: np.ndarray) 
         if value < 0 or (value == 0 and name == "residual"):
             bound = "above zero" if name == "residual" else "zero or more"
             raise InputError(f"The true variance of {quoted(name)} is {value:g}. It must be {bound}.")
-    for term in design.terms:
-        spectrum = np.linalg.eigvalsh(own[np.array(term.slots)])
-        if spectrum[0] < -1e-13 * spectrum[-1]:
-            raise InputError(
-                f"The true variances and covariances of {quoted(term.source.group)} are not a covariance "
-                "matrix: they imply a correlation beyond ±1. Make the covariances smaller."
-            )
+    require_semidefinite(design, own, rounding=1e-13)  # A draw would be NaN beyond that.
