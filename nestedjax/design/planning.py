@@ -10,8 +10,6 @@ from nestedjax.likelihood.search import Grid
 
 # The grid goes this far past the ratio at which the design's least informed direction is half noise.
 REACH = 20.0
-# In a batch it also reaches this ratio, however large the groups: a climb from its end takes more steps.
-USUAL_RATIO = 4.0
 # For one, two and three variances: the widest spacing, and the most points on an axis. Single fits take
 # the most, so that they share a program.
 SPACING = (0.6, 0.7, 1.0)
@@ -43,8 +41,6 @@ def plan(design: Compressed, cost: float, compact: bool, effective_groups: float
         floor[own] = floor[own].min()  # The columns of a block get rotated into each other.
     cone = Cone(floor, coupling, tuple(term.term.slots for term in design.terms if len(term.z) > 1))  # type: ignore[arg-type]
     span, flat = np.log(REACH * spread), effective_groups < FEW_GROUPS
-    if not compact and count <= 2:
-        span = np.where(coupling.any(axis=1), span, np.maximum(span, np.log1p(USUAL_RATIO / floor)))
     counts = _whole_counts(span * (FINER if flat else 1), cost, compact) if not cone.blocks else None
     whole = counts is not None
     if counts is None:
