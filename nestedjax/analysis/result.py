@@ -40,23 +40,7 @@ _solve_nested, _solve_general = quick_jit(_solve, optimise_large=False), quick_j
 
 
 class FitResult:
-    """The estimates from one data set.
-
-    Attributes:
-        formula: The model.
-        method: The estimator.
-        n_obs: The number of rows that were used.
-        n_dropped: The number that were dropped for a missing value.
-        groups: The number of levels of each grouping.
-        aliased: The fixed effects that were dropped, as combinations of earlier ones.
-        coef: The fixed effects, by name.
-        se: Their standard errors.
-        coef_covariance: Their covariance matrix, in the order of `coef`.
-        variances: The variances, by name, with `residual` last.
-        covariances: The covariances within correlated terms. `x|a` is that of slope x with a's intercept.
-        loglik: The log-likelihood that the method maximises, or else the restricted one.
-        converged: Whether the method reached its solution; for ML and REML, whether the KKT conditions hold.
-    """
+    """The estimates from one data set. `Fit` describes the attributes."""
 
     def __init__(self, design: Design, y: np.ndarray, method: str, options: Mapping[str, Any]) -> None:
         self._design, self._y, self._options = design, y, dict(options)
