@@ -22,7 +22,7 @@ from nestedjax.likelihood.problem import Problem, Response, Solution
 _CPU_FLOATS = 2**18
 _ACCELERATOR_FLOATS = 2**26
 # Raw responses go through their one pass in smaller pieces still.
-_PIECE_FLOATS = 2**15
+_PIECE_FLOATS = 2**16
 # A call from Python costs as much as fitting hundreds of small data sets.
 _CHUNKS_IN_A_CALL = 8
 

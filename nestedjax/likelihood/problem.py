@@ -14,7 +14,7 @@ from jax import Array
 
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.search import Grid
-from nestedjax.structures.base import Gram, Ratios, Structure, pytree, static
+from nestedjax.structures.base import Gram, Ratios, Structure, pytree, static, stored
 from nestedjax.structures.compression import Compression, Gather
 from nestedjax.structures.effects import Effect
 
@@ -105,12 +105,10 @@ class Problem:
         of squares. That saves a pass over the rows.
         If that would cost any response a quarter of its digits, the batch is reduced with full care.
         """
-
         if not gathers:
             return jax.vmap(self.reduce)(ys)
-        rows = cells = jax.vmap(self.compression.whiten)(
-            ys if self.offset is None else ys - self.offset[None]
-        )
+        shifted = ys if self.offset is None else ys - self.offset[None]
+        rows = cells = stored(jax.vmap(self.compression.whiten)(shifted))
         for gather in gathers:
             cells = gather(cells)
         within, total = jax.vmap(self.compression.within)(rows), jnp.vecdot(rows, rows)
