@@ -21,6 +21,10 @@ jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # Collecting all that JAX has cached would hold up the exit.
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of outside data with the right answers. It is not part of the project."""

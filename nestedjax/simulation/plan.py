@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from nestedjax.analysis.compiling import quick_jit
@@ -103,7 +104,9 @@ class _Binder:
         work = max(own._design.cost for own in fitted) + (design.n if by_rows else problem.x.shape[1])
         intervals = [interval for a in analyses if isinstance(a, BuiltIn) for interval in a.intervals]
         fits = 1 + sum(getattr(interval, "replicates", 0) for interval in intervals)  # A bootstrap refits.
-        return Plan(scenario, Program(source, analyses), rows, _targets(rows), fitted, fits * (work + _STATE))
+        # Only arrays on the host take the precision of the run that they are sent to.
+        program = jax.device_get(Program(source, analyses))
+        return Plan(scenario, program, rows, _targets(rows), fitted, fits * (work + _STATE))
 
     def _once(self, key: Any, make: Any, *arguments: Any, **options: Any) -> Any:
         if key not in self._made:

@@ -18,6 +18,8 @@ from nestedjax.simulation.requests import read_requests
 from nestedjax.simulation.running import monte_carlo
 from nestedjax.simulation.scenarios import Scenario
 
+pytestmark = pytest.mark.filterwarnings("error:Explicitly requested dtype")
+
 
 def require_lowering(scenario, methods, intervals=(), tests=()):
     (plan,) = make_plans([scenario], read_requests(methods, intervals, tests, (), None), seed=0)
