@@ -14,7 +14,7 @@ from jax import Array
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.likelihood.solver import local_maximum
-from nestedjax.structures.base import Gram, pytree
+from nestedjax.structures.base import Gram, pytree, stored
 
 
 class Candidate(NamedTuple):
@@ -44,7 +44,7 @@ class Cubic(Estimator):
             spread_between = (between.yy / between.xx - outer**2) / gap**2
             spread_within = (within.yy / within.xx - inner**2) / gap**2
             slopes += [inner + gap * root for root in self._roots(spread_between, spread_within)]
-        return [self._candidate(_at(between, slope), _at(within, slope)) for slope in slopes]
+        return stored([self._candidate(_at(between, slope), _at(within, slope)) for slope in stored(slopes)])
 
     def _candidate(self, between: Array, within: Array) -> Candidate:
         size = self.size
@@ -61,6 +61,7 @@ class Cubic(Estimator):
         radius = jnp.sqrt(jnp.abs(q))
         cosine = jnp.cos(jnp.arccos(jnp.clip(r / (q * radius), -1, 1)) / 3)
         cardano = -jnp.copysign(jnp.cbrt(jnp.abs(r) + jnp.sqrt(jnp.abs(r * r - q**3))), r)
+        cosine, cardano = stored((cosine, cardano))
         outer = (-2 * radius * cosine, radius * (cosine + jnp.sqrt(3 * (1 - cosine**2))))
         roots = [jnp.where(three, root, cardano + q / cardano) - a / 3 for root in outer]
         for _ in range(2):  # Newton's method restores the digits that the closed form cancels.
