@@ -18,7 +18,7 @@ from nestedjax.likelihood import draws
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.problem import Problem, Response, Sample
 from nestedjax.structures import unrolled
-from nestedjax.structures.base import NARROW, pytree, static
+from nestedjax.structures.base import NARROW, pytree, static, stored
 
 AXIS = "replicates"
 _RESPONSE, _ROWS, _RESAMPLES = range(3)
@@ -209,7 +209,7 @@ def _unless_failed(outcome: Outcome, converged: Array) -> Outcome:
 def _asymptotic_variances(sample: Sample, components: Array, to_user: Array, reml: bool) -> Array:
     """Return the diagonal of the inverse expected information, for the user's variances."""
     unit = components[-1]  # Working in this unit keeps the information within the range of float32.
-    information = expected_information(sample, components / unit, reml)
+    information = stored(expected_information(sample, stored(components / unit), reml))
     if components.size > NARROW:
         return unit**2 * jnp.sum(to_user.T * jnp.linalg.solve(information, to_user.T), axis=0)
     lower, pivots = unrolled.factor(lambda i, j: information[i, j], components.size)

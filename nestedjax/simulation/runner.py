@@ -25,7 +25,7 @@ from nestedjax.simulation.replicate import AXIS, Outcome, run_batch
 from nestedjax.simulation.requests import whole_number
 
 # Numbers in a block, and in a chunk. A CPU is fastest within its cache; an accelerator wants all it can get.
-_BLOCK_FLOATS, _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**21, 2**17, 2**26
+_BLOCK_FLOATS, _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**21, 2**18, 2**26
 _SMALL_BLOCK, _LARGEST_BLOCK, _LARGEST_CHUNK = 256, 2**14, 2**22
 _TURNS_BETWEEN_EXCHANGES = 8
 
