@@ -19,8 +19,8 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
 
 # Numbers that one chunk may hold. A CPU is fastest within its cache; an accelerator wants all it can get.
-_CPU_FLOATS = 2**18
-_ACCELERATOR_FLOATS = 2**26
+CPU_FLOATS = 2**18
+ACCELERATOR_FLOATS = 2**26
 # Raw responses go through their one pass in smaller pieces still.
 _PIECE_FLOATS = 2**16
 # A call from Python costs as much as fitting hundreds of small data sets.
@@ -34,12 +34,13 @@ def usable_cores() -> int:
 
 def chunk_size(design: Design, count: int) -> int:
     """Return how many of `count` data sets to fit at once: a power of two, so that few shapes compile."""
-    budget = _CPU_FLOATS if jax.default_backend() == "cpu" else _ACCELERATOR_FLOATS
+    budget = CPU_FLOATS if jax.default_backend() == "cpu" else ACCELERATOR_FLOATS
     most = budget / (design.compressed.flat_x.shape[1] + design.footprint + design.n / 8 + 64)
-    return min(_power_of_two_below(most), 1 << max(count - 1, 7).bit_length())
+    return min(power_of_two_below(most), 1 << max(count - 1, 7).bit_length())
 
 
-def _power_of_two_below(number: float) -> int:
+def power_of_two_below(number: float) -> int:
+    """Round down to a power of two, and to no less than 1."""
     return 1 << max(int(number).bit_length() - 1, 0)
 
 
@@ -79,7 +80,7 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
             size,
         )
     flat = np.ascontiguousarray(ys, fixed[0].x.dtype).ravel()
-    slack, piece = ALIGNMENT // flat.itemsize, min(size, _power_of_two_below(max(_PIECE_FLOATS / n, 8)))
+    slack, piece = ALIGNMENT // flat.itemsize, min(size, power_of_two_below(max(_PIECE_FLOATS / n, 8)))
     most = size * _CHUNKS_IN_A_CALL
     length = most * n + slack
     # XLA reads in place only a window that is aligned, and so cannot reach the array's first and last rows.

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nestedjax.analysis.batch import usable_cores
+from nestedjax.analysis.batch import ACCELERATOR_FLOATS, CPU_FLOATS, power_of_two_below, usable_cores
 from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 from nestedjax.simulation import hosts
@@ -24,8 +24,7 @@ from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.replicate import AXIS, Outcome, run_batch
 from nestedjax.simulation.requests import whole_number
 
-# Numbers in a block, and in a chunk. A CPU is fastest within its cache; an accelerator wants all it can get.
-_BLOCK_FLOATS, _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**21, 2**18, 2**26
+_BLOCK_FLOATS = 2**21  # Numbers in a block.
 _SMALL_BLOCK, _LARGEST_BLOCK, _LARGEST_CHUNK = 256, 2**14, 2**22
 _TURNS_BETWEEN_EXCHANGES = 8
 
@@ -50,12 +49,12 @@ class Runner:
     def sizes(self, plan: Plan) -> tuple[int, int, int]:
         """Return the replicates in a block, in a chunk, and in one call on one device."""
         few = max(_SMALL_BLOCK, self.replicates / 8)  # A short study still spreads over the cores.
-        block = _power_of_two(min(_BLOCK_FLOATS / plan.work, _LARGEST_BLOCK, few))
+        block = power_of_two_below(min(_BLOCK_FLOATS / plan.work, _LARGEST_BLOCK, few))
         if self._on_cpu:
-            chunk = _power_of_two(min(_CPU_FLOATS / plan.work, block))
+            chunk = power_of_two_below(min(CPU_FLOATS / plan.work, block))
         else:
-            chunk = _power_of_two(
-                min(_ACCELERATOR_FLOATS / plan.work, 2 * self.replicates / len(self.devices))
+            chunk = power_of_two_below(
+                min(ACCELERATOR_FLOATS / plan.work, 2 * self.replicates / len(self.devices))
             )
         chunk = min(self._chunk or chunk, max(2 * self.replicates, block))
         return block, chunk, block * max(chunk // block, 1)
@@ -124,10 +123,6 @@ def _in_order(work: Callable[[int], Any], items: Iterable[int], workers: int) ->
             yield result
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _power_of_two(most: float) -> int:
-    return 1 << (max(int(most), 1).bit_length() - 1)
 
 
 def _dtype(given: Any) -> str:
