@@ -1,1 +1,0 @@
-"""What the estimators need of a design, and the public functions about them."""
