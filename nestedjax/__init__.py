@@ -10,55 +10,55 @@ from typing import TYPE_CHECKING, Any
 from nestedjax.errors import InputError, NestedjaxWarning
 
 if TYPE_CHECKING:
-    from nestedjax.analysis.allocation import design_information, optimal_design
-    from nestedjax.analysis.comparison import compare
-    from nestedjax.analysis.estimation.intra_block import intra_block
-    from nestedjax.analysis.estimation.moments import asymptotic_covariance, cramer_rao_bound, exact_moments
-    from nestedjax.analysis.estimation.paths import iteration_path
-    from nestedjax.analysis.estimation.transformation import fuller_battese
-    from nestedjax.analysis.exact.lack_of_fit import lack_of_fit
-    from nestedjax.analysis.parameters import Estimate, Params
-    from nestedjax.analysis.power.designs import negative_probability, power
-    from nestedjax.analysis.power.planning import plan
-    from nestedjax.design.layout import layout
-    from nestedjax.design.options import ReadOptions
-    from nestedjax.design.relationship import pedigree, restricted_interaction
+    from nestedjax import distributions
+    from nestedjax.data.layout import layout
+    from nestedjax.data.options import ReadOptions
+    from nestedjax.data.relationship import pedigree, restricted_interaction
+    from nestedjax.design.parameters import Estimate, Params
     from nestedjax.examples import example
-    from nestedjax.fitting import Fit, Fits, fit
-    from nestedjax.inference import distributions
-    from nestedjax.model import Model
-    from nestedjax.simulation.running import monte_carlo
+    from nestedjax.fitting.comparison import compare
+    from nestedjax.fitting.fit import Fit, Fits, fit
+    from nestedjax.fitting.lack_of_fit import lack_of_fit
+    from nestedjax.model.model import Model
+    from nestedjax.planning.allocation import design_information, optimal_design
+    from nestedjax.planning.power import negative_probability, power
+    from nestedjax.planning.sample_size import plan
+    from nestedjax.simulation.monte_carlo import monte_carlo
     from nestedjax.simulation.scenarios import Scenario
     from nestedjax.simulation.study import Study
+    from nestedjax.theory.intra_block import intra_block
+    from nestedjax.theory.moments import asymptotic_covariance, cramer_rao_bound, exact_moments
+    from nestedjax.theory.paths import iteration_path
+    from nestedjax.theory.transformation import fuller_battese
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "design_information": "analysis.allocation",
-    "optimal_design": "analysis.allocation",
-    "compare": "analysis.comparison",
-    "intra_block": "analysis.estimation.intra_block",
-    "asymptotic_covariance": "analysis.estimation.moments",
-    "cramer_rao_bound": "analysis.estimation.moments",
-    "exact_moments": "analysis.estimation.moments",
-    "iteration_path": "analysis.estimation.paths",
-    "fuller_battese": "analysis.estimation.transformation",
-    "lack_of_fit": "analysis.exact.lack_of_fit",
-    "Estimate": "analysis.parameters",
-    "Params": "analysis.parameters",
-    "power": "analysis.power.designs",
-    "negative_probability": "analysis.power.designs",
-    "plan": "analysis.power.planning",
-    "layout": "design.layout",
-    "ReadOptions": "design.options",
-    "pedigree": "design.relationship",
-    "restricted_interaction": "design.relationship",
+    "design_information": "planning.allocation",
+    "optimal_design": "planning.allocation",
+    "compare": "fitting.comparison",
+    "intra_block": "theory.intra_block",
+    "asymptotic_covariance": "theory.moments",
+    "cramer_rao_bound": "theory.moments",
+    "exact_moments": "theory.moments",
+    "iteration_path": "theory.paths",
+    "fuller_battese": "theory.transformation",
+    "lack_of_fit": "fitting.lack_of_fit",
+    "Estimate": "design.parameters",
+    "Params": "design.parameters",
+    "power": "planning.power",
+    "negative_probability": "planning.power",
+    "plan": "planning.sample_size",
+    "layout": "data.layout",
+    "ReadOptions": "data.options",
+    "pedigree": "data.relationship",
+    "restricted_interaction": "data.relationship",
     "example": "examples",
-    "Fit": "fitting",
-    "Fits": "fitting",
-    "fit": "fitting",
-    "Model": "model",
-    "monte_carlo": "simulation.running",
+    "Fit": "fitting.fit",
+    "Fits": "fitting.fit",
+    "fit": "fitting.fit",
+    "Model": "model.model",
+    "monte_carlo": "simulation.monte_carlo",
     "Scenario": "simulation.scenarios",
     "Study": "simulation.study",
 }
@@ -99,7 +99,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "distributions":
-        return import_module("nestedjax.inference.distributions")
+        return import_module("nestedjax.distributions")
     if name not in _HOMES:
         raise AttributeError(f"module 'nestedjax' has no attribute '{name}'")
     return getattr(import_module(f"nestedjax.{_HOMES[name]}"), name)

@@ -28,8 +28,8 @@ def compare(name: str) -> list[str]:
     import jax
 
     import nestedjax as nj
-    from nestedjax.analysis.batch import chunk_size
-    from nestedjax.analysis.methods import METHODS, bind
+    from nestedjax.methods.batch import chunk_size
+    from nestedjax.methods.catalogue import METHODS, bind
 
     data, ys = workload(name, REPLICATES[name])
     model, slower = nj.Model(FORMULAS[name], data), []

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nestedjax.design.frame import build_frame
-from nestedjax.design.reading import load
+from nestedjax.data.reading import load
+from nestedjax.formula.frame import build_frame
 
 COVARIATES = [f"x{number}" for number in range(10)]
 WIDE = f"y ~ {' + '.join(COVARIATES)} + (1 | a/b/c)"

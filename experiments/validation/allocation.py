@@ -13,7 +13,7 @@ from unittest.mock import patch
 import numpy as np
 
 import nestedjax as nj
-from nestedjax.analysis import uneven
+from nestedjax.planning import uneven
 
 RATIOS = (0.1, 1.0, 5.0)
 

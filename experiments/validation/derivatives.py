@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import nestedjax as nj
-from nestedjax.analysis.compiling import quick_jit
+from nestedjax.runtime.compiling import quick_jit
 from tests import oracle
 
 TOLERANCE = 1e-6

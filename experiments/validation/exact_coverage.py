@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import nestedjax as nj
-from nestedjax.analysis import procedures
+from nestedjax.methods import procedures
 
 REPLICATES, CHUNK, ALPHA = 200_000, 1000, 0.05
 NULL_DRAWS = 1_000_000

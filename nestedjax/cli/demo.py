@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nestedjax.cli import running
+from nestedjax.cli import machine
 from nestedjax.cli.console import tell
 from nestedjax.cli.options import Json
 from nestedjax.report.output import to_json
@@ -29,10 +29,10 @@ def demo(*, replicates: int = 100_000, seed: int = 0, json: Json = False) -> Non
         replicates: How many data sets to simulate from the fit.
         seed: The seed of the simulation.
     """
-    running.use_all_cores()
+    machine.use_all_cores()
     from nestedjax.examples import example_path
-    from nestedjax.fitting import fit
-    from nestedjax.simulation.running import monte_carlo
+    from nestedjax.fitting.fit import fit
+    from nestedjax.simulation.monte_carlo import monte_carlo
 
     path = example_path("dialyzers")
     result = fit(_FORMULA, path)
@@ -42,7 +42,7 @@ def demo(*, replicates: int = 100_000, seed: int = 0, json: Json = False) -> Non
     if json:
         print(to_json({"fit": result.to_dict(), "study": study.to_dict()}))
         return
-    print(running.printed(study, "text"), paragraph(_verdict(study.to_dict())), sep="\n", flush=True)
+    print(machine.printed(study, "text"), paragraph(_verdict(study.to_dict())), sep="\n", flush=True)
     tell(f'\nNext, with this file or your own:\n  nestedjax fit "{path}" "{_FORMULA}"')
 
 

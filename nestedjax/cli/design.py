@@ -46,7 +46,7 @@ def design(
         _named("--variances", variances),
         _named("--limits", limits),
     )
-    from nestedjax.analysis.allocation import optimal_design
+    from nestedjax.planning.allocation import optimal_design
 
     show(
         optimal_design(prices, budget, guesses, target, of=of, limits=bounds, balanced=not unbalanced),

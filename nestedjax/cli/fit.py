@@ -30,7 +30,7 @@ from nestedjax.report.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-    from nestedjax.fitting import Fit
+    from nestedjax.fitting.fit import Fit
 
 _SHOWING = Parameter(group=Group("What to print instead of the summary (one at most)", sort_key=0))
 _WRITING = Parameter(group=Group("Output", sort_key=0.5))
@@ -129,16 +129,16 @@ def fit(
     options: dict[str, Any] = {"truncate": True} if truncate else {}
     if prior is not None:
         options["prior"] = prior_ratios(prior)
-    from nestedjax.analysis.checks import probability
-    from nestedjax.analysis.methods import require_method
-    from nestedjax.design.formula import parse_formula
+    from nestedjax.formula.expansion import parse_formula
+    from nestedjax.methods.catalogue import require_method
+    from nestedjax.support.checks import probability
 
     probability("--level", level)
     require_method(method, options)
     if many := parse_formula(formula).many:
         _refuse_for_many(output, level, df)
     keywords = data.keywords()
-    from nestedjax import fitting
+    from nestedjax.fitting import fit as fitting
 
     result = fitting.fit(formula, file, method, **keywords, **options)
     shown = result if many else _shown(result, output, level, df, data.weights)

@@ -43,7 +43,7 @@ def use_all_cores() -> None:
         return
     import jax
 
-    from nestedjax.analysis.batch import usable_cores
+    from nestedjax.methods.batch import usable_cores
 
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         jax.config.update("jax_num_cpu_devices", usable_cores())
@@ -60,9 +60,9 @@ def replicate_as_csv(study: "Study", replicate: int, scenario: int) -> str:
     """Return the data of one replicate: its response, and the columns that the true model uses."""
     import numpy as np
 
-    from nestedjax.design.formula import parse_formula
-    from nestedjax.design.frame import uses_of
-    from nestedjax.design.syntax import label
+    from nestedjax.formula.expansion import parse_formula
+    from nestedjax.formula.frame import uses_of
+    from nestedjax.formula.syntax import label
 
     response = study.response(replicate, scenario=scenario)
     frame = study._plans[scenario].scenario.model._design.frame

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
-from nestedjax.design.options import ReadOptions
+from nestedjax.data.options import ReadOptions
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target
 
@@ -83,7 +83,7 @@ class DataOptions:
         read = self.read()
         covariances = None
         if self.covariance or self.pedigree:
-            from nestedjax.design.relationship import known_covariances
+            from nestedjax.data.relationship import known_covariances
 
             covariances = known_covariances(
                 pairs("--covariance", self.covariance), pairs("--pedigree", self.pedigree)

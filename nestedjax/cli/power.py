@@ -6,8 +6,8 @@ from cyclopts import Group, Parameter
 
 from nestedjax.cli.console import show, tell
 from nestedjax.cli.options import DEFAULT_DATA, DataOptions, Json, floats, pairs
-from nestedjax.design.formula import parse_formula
 from nestedjax.errors import InputError
+from nestedjax.formula.expansion import parse_formula
 
 _BALANCED = Parameter(group=Group("A balanced design (counts that are left out are chosen)", sort_key=-2))
 _FROM_FILE = Parameter(group=Group("The design of a file", sort_key=-1))
@@ -124,7 +124,7 @@ def _planned(values: dict[str, list[float]], alpha: float, options: dict[str, An
         raise InputError(
             "A balanced design is planned for one --ratio and one --effect. --plot draws others."
         )
-    from nestedjax.analysis.power.planning import plan
+    from nestedjax.planning.sample_size import plan
 
     aims: dict[str, Any] = {key: given[0] for key, given in values.items()}
     return plan(alpha=alpha, **options, **aims)
@@ -146,8 +146,8 @@ def _judged(
     for flag, keyword in (("given", "given"), ("variance", "variances")):
         if flag in options:
             options[keyword] = _named_numbers(f"--{flag}", options.pop(flag))
-    from nestedjax.analysis.power.designs import power as design_power
-    from nestedjax.model import Model
+    from nestedjax.model.model import Model
+    from nestedjax.planning.power import power as design_power
 
     model = Model(formula, file, **data.keywords())
     name = options.pop("test", None if "effect" in values else model.variance_names[-2])
@@ -163,7 +163,7 @@ def _judged(
 
 def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) -> bool:
     """Tell whether the power depends on other variances: that of an innermost term does not."""
-    from nestedjax.analysis.exact.geometry import geometry_of
+    from nestedjax.geometry.containment import geometry_of
 
     geometry = geometry_of(model._design)
     if of == "effect":
@@ -173,7 +173,7 @@ def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) ->
 
 
 def _fitted(model: Any) -> Any:
-    from nestedjax.fitting import Fit
+    from nestedjax.fitting.fit import Fit
 
     fit = Fit(model._design, model.y, "reml", {})
     if not fit.converged:

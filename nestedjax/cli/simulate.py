@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli import running
+from nestedjax.cli import machine
+from nestedjax.cli.machine import DEFAULT_MACHINE, Machine
 from nestedjax.cli.options import (
     DEFAULT_DATA,
     DataOptions,
@@ -23,14 +24,13 @@ from nestedjax.cli.options import (
     prior_ratios,
     words,
 )
-from nestedjax.cli.running import DEFAULT_MACHINE, Machine
-from nestedjax.design.formula import parse_formula
 from nestedjax.errors import InputError
+from nestedjax.formula.expansion import parse_formula
 from nestedjax.report.output import write_file
 
 if TYPE_CHECKING:
-    from nestedjax.analysis.parameters import Params
-    from nestedjax.model import Model
+    from nestedjax.design.parameters import Params
+    from nestedjax.model.model import Model
 
 _TRUTH = Group("The truth (what is left out comes from the REML fit)", sort_key=0)
 _Values = Annotated[list[str] | None, Parameter(group=_TRUTH, allow_leading_hyphen=True)]
@@ -100,10 +100,10 @@ def simulate(
     inputs, format = [file, *data.files()], chosen_format(json, format)
     check_outputs([report, estimates], inputs)
     limits = {name: floats("--mcse", value)[0] for name, value in pairs("--mcse", mcse).items()}
-    running.use_all_cores()
-    from nestedjax.design.reading import load
-    from nestedjax.model import Model
-    from nestedjax.simulation.running import monte_carlo
+    machine.use_all_cores()
+    from nestedjax.data.reading import load
+    from nestedjax.model.model import Model
+    from nestedjax.simulation.monte_carlo import monte_carlo
 
     keywords = data.keywords()
     table = load(file, keywords["read"])  # Standard input can be read only once.
@@ -124,13 +124,13 @@ def simulate(
         **dataclasses.asdict(machine),
     )
     if replicate is None:
-        print(running.printed(study, format), end="")
+        print(machine.printed(study, format), end="")
     else:
-        print(running.replicate_as_csv(study, replicate, 0), end="")
+        print(machine.replicate_as_csv(study, replicate, 0), end="")
     if report is not None:
         write_file(report, study._written("html"), inputs)
     if estimates is not None:
-        write_file(estimates, running.estimates_as_csv(study), inputs)
+        write_file(estimates, machine.estimates_as_csv(study), inputs)
 
 
 def _truth(model: "Model", **flags: Sequence[str] | None) -> "Params":
@@ -155,7 +155,7 @@ def _truth(model: "Model", **flags: Sequence[str] | None) -> "Params":
 
 
 def _methods(names: list[str], prior: str | None) -> list[Any]:
-    from nestedjax.analysis.methods import METHODS, require_method
+    from nestedjax.methods.catalogue import METHODS, require_method
 
     if prior is None:
         return names

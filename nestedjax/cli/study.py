@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli import running
+from nestedjax.cli import machine
 from nestedjax.cli.console import tell
+from nestedjax.cli.machine import DEFAULT_MACHINE, Machine
 from nestedjax.cli.options import Format, Json, chosen_format
-from nestedjax.cli.running import DEFAULT_MACHINE, Machine
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.report.output import check_target, write_file
 
@@ -88,9 +88,9 @@ def study(
         scenario: The scenario of `--replicate`.
     """
     format = chosen_format(json, format)
-    running.use_all_cores()
+    machine.use_all_cores()
     from nestedjax.simulation import hosts
-    from nestedjax.simulation.running import monte_carlo
+    from nestedjax.simulation.monte_carlo import monte_carlo
     from nestedjax.simulation.spec import read_spec
 
     folder = Path(out).expanduser()
@@ -106,10 +106,10 @@ def study(
     if cluster.process:
         return
     if replicate is not None:
-        print(running.replicate_as_csv(result, replicate, scenario), end="")
+        print(machine.replicate_as_csv(result, replicate, scenario), end="")
         return
     written = _write(result, folder, estimates)
-    print(running.printed(result, format), end="", flush=True)
+    print(machine.printed(result, format), end="", flush=True)
     tell(f"Wrote {', '.join(written)} in {folder}.")
 
 
@@ -138,7 +138,7 @@ def _write(result: "Study", folder: Path, estimates: bool) -> list[str]:
         figures.save(result.plot(measure), folder / written[-1], ())
     if estimates:
         written.append("estimates.csv")
-        write_file(folder / written[-1], running.estimates_as_csv(result))
+        write_file(folder / written[-1], machine.estimates_as_csv(result))
     return written
 
 

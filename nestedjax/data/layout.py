@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.limits import MAX_TERM_ORDER
-from nestedjax.design.memory import require_memory
-from nestedjax.design.wording import counted, quoted
 from nestedjax.errors import InputError
+from nestedjax.support.limits import MAX_TERM_ORDER
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import counted, quoted
 
 
 def layout(*, rows: Any = 1, **stages: Any) -> dict[str, np.ndarray]:

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nestedjax.design.factors import respell
-from nestedjax.design.memory import require_memory
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import listing, quoted
+from nestedjax.data.factors import respell
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import listing, quoted
 
 _ANIMAL = ("id", "animal", "individual", "iid", "progeny", "offspring")
 _SIRE = ("sire", "father", "parent1")

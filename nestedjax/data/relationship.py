@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedjax.design.factors import CellLabels, Factor, NumberLabels, positions_among
-from nestedjax.design.memory import require_memory
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.pedigrees import additive_relationships, is_pedigree
-from nestedjax.design.reading import load
-from nestedjax.design.reading.arrays import column_of, library_of
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import counted, listing, quoted
+from nestedjax.data.factors import CellLabels, Factor, NumberLabels, positions_among
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.pedigrees import additive_relationships, is_pedigree
+from nestedjax.data.reading import load
+from nestedjax.data.reading.arrays import column_of, library_of
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import counted, listing, quoted
 
 if TYPE_CHECKING:
     import pandas as pd

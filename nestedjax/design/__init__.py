@@ -1,1 +1,1 @@
-"""Files, frames and formulas to arrays, and the choice of the cheapest exact structure."""
+"""Arrays to a `Problem`: terms, parameters, compression, the choice of structure and the search grid."""

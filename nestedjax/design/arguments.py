@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedjax.analysis.parameters import Params
 from nestedjax.design.design import Design
-from nestedjax.design.wording import quoted
+from nestedjax.design.parameters import Params
 from nestedjax.errors import InputError
+from nestedjax.support.wording import quoted
 
 _T = TypeVar("_T")
 

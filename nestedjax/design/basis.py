@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from nestedjax.design.frame import Frame
 from nestedjax.design.partitions import Partition, common_refinement, is_chain
 from nestedjax.design.terms import Term
+from nestedjax.formula.frame import Frame
 
 # As in R: a column is aliased if less than this share of its length is its own.
 ALIASING = 1e-7

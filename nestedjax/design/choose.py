@@ -7,15 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from nestedjax.design.basis import CellTerm, Compressed
-from nestedjax.design.memory import require_memory
-from nestedjax.design.padding import Padding
 from nestedjax.design.partitions import Partition, orthogonal_lattice
+from nestedjax.runtime.padding import Padding
 from nestedjax.structures.base import Structure
 from nestedjax.structures.crossed import Crossed, Pairs
 from nestedjax.structures.effects import Effect
 from nestedjax.structures.nested import Level, Nested, PooledNested
 from nestedjax.structures.slopes import NestedSlopes, PooledSlopes, SlopeLevel
 from nestedjax.structures.strata import Strata, Sweep
+from nestedjax.support.memory import require_memory
 
 
 @dataclass(frozen=True)

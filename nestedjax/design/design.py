@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.basis import Compressed, Whitening, compress
-from nestedjax.design.checks import require_groups, require_identifiable
 from nestedjax.design.choose import choose_structure, effect_of
-from nestedjax.design.frame import Frame
 from nestedjax.design.gathers import plan_gathers
-from nestedjax.design.padding import Padding
-from nestedjax.design.planning import plan
+from nestedjax.design.identifiability import require_groups, require_identifiable
+from nestedjax.design.search_grid import plan
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import Frame
 from nestedjax.likelihood.problem import Problem
+from nestedjax.runtime.padding import Padding
 from nestedjax.structures.compression import Compression, Gather
 
 # The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.basis import Compressed
-from nestedjax.design.frame import Frame
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import Frame
 
 # A component with less than this share of its covariance pattern to itself is confounded.
 _CONFOUNDED = 1e-10

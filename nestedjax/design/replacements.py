@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from nestedjax.design.design import Design
-from nestedjax.design.memory import require_memory
 from nestedjax.design.terms import Term
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
 from nestedjax.likelihood.problem import Problem, Sample
-from nestedjax.likelihood.rows import with_rows
+from nestedjax.likelihood.reweighting import with_rows
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import listing, quoted
 
 
 class Setting(NamedTuple):
-    """A problem, and the arguments of `likelihood.rows.with_rows` that are still to be put in it."""
+    """A problem, and the arguments of `likelihood.reweighting.with_rows` that are still to be put in it."""
 
     base: Problem
     x: Array | None = None
@@ -63,7 +63,7 @@ def setting(
 
 
 def rowwise_problem(design: Design, general: bool = False) -> Problem:
-    """Return the problem for `likelihood.rows`, if memory allows. `general` means that Z will change."""
+    """Return the problem for `likelihood.reweighting`, if memory allows. `general` means that Z will change."""
     require_memory(24 * rowwise_floats(design, general), f"The {design.n:,} rows, taken one by one,")
     return design.problem(rowwise=True)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.frame import Frame, RandomTerm
 from nestedjax.design.partitions import Partition
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import Frame, RandomTerm
 from nestedjax.structures.effects import Slots
 
 
@@ -104,7 +104,7 @@ def _standardised(source: RandomTerm) -> tuple[np.ndarray | None, np.ndarray]:
 
 
 def _known(given: Any, source: RandomTerm, weights: np.ndarray | None) -> Known:
-    from nestedjax.design.relationship import known_covariance
+    from nestedjax.data.relationship import known_covariance
 
     levels, matrix = known_covariance(given, source.levels, source.group)
     recorded = len(source.levels)

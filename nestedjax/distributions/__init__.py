@@ -4,16 +4,9 @@ Degrees of freedom need not be integers. Tails keep their relative accuracy. An 
 its domain gives NaN.
 """
 
-from nestedjax.inference.distributions.chi2_sum import chi2_sum_cdf, chi2_sum_sf
-from nestedjax.inference.distributions.fisher import (
-    chi2_cdf,
-    chi2_quantile,
-    chi2_sf,
-    f_cdf,
-    f_quantile,
-    f_sf,
-)
-from nestedjax.inference.distributions.student import t_cdf, t_quantile, t_sf
+from nestedjax.distributions.chi2_sum import chi2_sum_cdf, chi2_sum_sf
+from nestedjax.distributions.fisher import chi2_cdf, chi2_quantile, chi2_sf, f_cdf, f_quantile, f_sf
+from nestedjax.distributions.student import t_cdf, t_quantile, t_sf
 
 __all__ = [
     "chi2_cdf",

@@ -16,8 +16,8 @@ from jax import Array
 from jax.lax import stop_gradient
 from jax.typing import ArrayLike
 
-from nestedjax.inference.distributions.numerics import as_floats
-from nestedjax.inference.roots import find_root
+from nestedjax.distributions.numerics import as_floats
+from nestedjax.distributions.roots import find_root
 
 _SPACING = 0.125
 _NODE_COUNT = 80

@@ -13,13 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.inference.distributions.numerics import (
-    as_floats,
-    epsilon,
-    finite_df,
-    iterate,
-    polynomial,
-)
+from nestedjax.distributions.numerics import as_floats, epsilon, finite_df, iterate, polynomial
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _NEGLIGIBLE = 38.0  # A fall in log density beyond which the rest is lost in rounding.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.inference.distributions.numerics import as_floats, epsilon, finite_df, iterate, polynomial
+from nestedjax.distributions.numerics import as_floats, epsilon, finite_df, iterate, polynomial
 
 # Steps of the recurrence that raises ν/2 to where the expansion below is exact to rounding.
 _SHIFT = 10

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from nestedjax.analysis.estimation.strata import Stratum, covariance_patterns, strata
-from nestedjax.analysis.result import FitResult
 from nestedjax.design.design import Design
 from nestedjax.design.partitions import orthogonal_lattice
-from nestedjax.design.projections import fixed_columns
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
+from nestedjax.fitting.result import FitResult
+from nestedjax.geometry.projections import fixed_columns
+from nestedjax.geometry.strata import Stratum, covariance_patterns, strata
 from nestedjax.likelihood.problem import Response
 from nestedjax.report.table import Table
+from nestedjax.support.wording import quoted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,18 +6,19 @@ import jax
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import checks, procedures
-from nestedjax.analysis.batch import solve_many
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.hypotheses import InferenceMethods
-from nestedjax.analysis.inferring import Inferring
 from nestedjax.design.design import Design
 from nestedjax.design.terms import Term
 from nestedjax.errors import InputError
 from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.fitting.hypotheses import InferenceMethods
+from nestedjax.fitting.inferring import Inferring
 from nestedjax.inference.bootstrap import LEAST_CONVERGED
 from nestedjax.likelihood.draws import draw_rows
+from nestedjax.methods import procedures
+from nestedjax.methods.batch import solve_many
 from nestedjax.report.table import Table
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.support import checks
 
 _METHODS = ("chi2", "bootstrap")
 _PIECE_FLOATS = 2**23

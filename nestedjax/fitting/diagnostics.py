@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.checks import flag
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.influence import Influence, cooks_distances, deletion_diagnostics
-from nestedjax.analysis.result import FitResult
-from nestedjax.analysis.rows import rowwise_problem
+from nestedjax.design.replacements import rowwise_problem
 from nestedjax.errors import NestedjaxWarning
+from nestedjax.fitting.influence import Influence, cooks_distances, deletion_diagnostics
+from nestedjax.fitting.result import FitResult
 from nestedjax.inference.influence import leverage
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
 from nestedjax.likelihood.residuals import inverse_root, solve
 from nestedjax.report.table import Table
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.support.checks import flag
 
 if TYPE_CHECKING:
     import pandas as pd

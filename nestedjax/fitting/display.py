@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedjax.analysis.checks import probability
-from nestedjax.analysis.diagnostics import DiagnosticMethods
-from nestedjax.analysis.prediction import PredictionMethods
-from nestedjax.analysis.summary import SummaryMethods
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.fitting.diagnostics import DiagnosticMethods
+from nestedjax.fitting.prediction.predict import PredictionMethods
+from nestedjax.fitting.summary import SummaryMethods
 from nestedjax.report import figures, page, plots, summary
 from nestedjax.report.output import check_target, write_file
+from nestedjax.support.checks import probability
+from nestedjax.support.wording import listing, quoted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from nestedjax.analysis.hypotheses import Profile
-    from nestedjax.design.frame import RandomTerm
+    from nestedjax.fitting.hypotheses import Profile
+    from nestedjax.formula.frame import RandomTerm
 
 # A report leaves out a plot that would take more arithmetic than this, about a minute's.
 _AFFORDABLE = 1e11

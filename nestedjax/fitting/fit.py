@@ -6,18 +6,18 @@ from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
-from nestedjax.analysis.anova import AnovaMethods
-from nestedjax.analysis.diagnostics import DiagnosticMethods
-from nestedjax.analysis.display import DisplayMethods
-from nestedjax.analysis.hypotheses import InferenceMethods
-from nestedjax.analysis.prediction import PredictionMethods
-from nestedjax.analysis.responses.result import Fits
-from nestedjax.analysis.summary import SummaryMethods
+from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
-from nestedjax.design.frame import build_frame
-from nestedjax.design.options import ReadOptions
 from nestedjax.errors import NestedjaxWarning
-from nestedjax.model import Model
+from nestedjax.fitting.anova import AnovaMethods
+from nestedjax.fitting.diagnostics import DiagnosticMethods
+from nestedjax.fitting.display import DisplayMethods
+from nestedjax.fitting.hypotheses import InferenceMethods
+from nestedjax.fitting.prediction.predict import PredictionMethods
+from nestedjax.fitting.responses.result import Fits
+from nestedjax.fitting.summary import SummaryMethods
+from nestedjax.formula.frame import build_frame
+from nestedjax.model.model import Model
 
 __all__ = ["Fit", "Fits", "fit"]
 

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from nestedjax.analysis import checks, procedures, targets
-from nestedjax.analysis.inferring import Inferring
-from nestedjax.analysis.methods import METHODS
-from nestedjax.analysis.parameters import Estimate
-from nestedjax.analysis.targets import Contrasts, Variance
-from nestedjax.analysis.term_contrasts import term_contrasts
-from nestedjax.design import clusters
-from nestedjax.design.wording import quoted
+from nestedjax.design.parameters import Estimate
 from nestedjax.errors import InputError
+from nestedjax.fitting.inferring import Inferring
+from nestedjax.geometry import clusters
 from nestedjax.inference.contrasts import t_interval
 from nestedjax.inference.profile import ProfileCurve
 from nestedjax.inference.sandwich import ClusterRobust, robust_spread
+from nestedjax.methods import procedures, targets
+from nestedjax.methods.catalogue import METHODS
+from nestedjax.methods.targets import Contrasts, Variance
+from nestedjax.methods.term_contrasts import term_contrasts
 from nestedjax.report.table import Table
+from nestedjax.support import checks
+from nestedjax.support.wording import quoted
 
 _COVARIANCE_METHODS = {
     "coef": ("model", "kenward-roger", "cr2"),

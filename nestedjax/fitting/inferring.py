@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis import procedures
-from nestedjax.analysis.batch import chunk_size, map_chunks
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import bind
-from nestedjax.analysis.result import FitResult
 from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.fitting.result import FitResult
 from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.uncertainty import Curvature, Local, Uncertainty
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods import procedures
+from nestedjax.methods.batch import chunk_size, map_chunks
+from nestedjax.methods.catalogue import bind
+from nestedjax.runtime.compiling import quick_jit
 
 # Arithmetic operations over all replicates, past which optimised machine code repays its compilation.
 _LONG_BOOTSTRAP = 2e7
@@ -36,7 +36,7 @@ _resample_briefly, _resample_at_length = quick_jit(_resample), jax.jit(_resample
 
 
 class Inferring(FitResult):
-    """A fit that can run what `analysis.procedures` binds."""
+    """A fit that can run what `methods.procedures` binds."""
 
     @cached_property
     def _remembered(self) -> dict[Any, Any]:

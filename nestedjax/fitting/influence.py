@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.batch import map_chunks
-from nestedjax.analysis.compiling import batch_jit, quick_jit
-from nestedjax.analysis.result import FitResult
-from nestedjax.analysis.rows import rowwise_floats, rowwise_problem
 from nestedjax.design.design import Design
-from nestedjax.design.wording import listing, quoted
+from nestedjax.design.replacements import rowwise_floats, rowwise_problem
 from nestedjax.errors import InputError
+from nestedjax.fitting.result import FitResult
 from nestedjax.inference import influence
 from nestedjax.inference.influence import Deletion, Spread, Whole
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
+from nestedjax.methods.batch import map_chunks
 from nestedjax.report.table import Table
+from nestedjax.runtime.compiling import batch_jit, quick_jit
+from nestedjax.support.wording import listing, quoted
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from nestedjax.analysis.comparison import is_special_case, require_same_response
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.exact.coefficients import all_ratios
-from nestedjax.analysis.exact.geometry import geometry_of
-from nestedjax.analysis.exact.variances import error_square
-from nestedjax.analysis.hypotheses import InferenceMethods, Test
 from nestedjax.errors import InputError
+from nestedjax.fitting.comparison import is_special_case, require_same_response
+from nestedjax.fitting.hypotheses import InferenceMethods, Test
+from nestedjax.geometry.containment import geometry_of
 from nestedjax.inference.exact.sums import MeanSquare
 from nestedjax.likelihood.criteria import regress, split
 from nestedjax.likelihood.problem import Problem, Response
+from nestedjax.methods.exact.coefficients import all_ratios
+from nestedjax.methods.exact.variances import error_square
+from nestedjax.runtime.compiling import quick_jit
 
 
 @quick_jit

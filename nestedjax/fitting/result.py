@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import bind, notes
-from nestedjax.analysis.parameters import Params
 from nestedjax.design.design import Design
+from nestedjax.design.parameters import Params
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.criteria import is_fitted_exactly, predicted_effects, split
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods.catalogue import bind, notes
+from nestedjax.runtime.compiling import quick_jit
 
 # Past this ratio of explained to residual variation, the residual variance is zero but for rounding.
 _NO_RESIDUAL = 1e7

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedjax.analysis import checks, procedures, targets
-from nestedjax.analysis.hypotheses import InferenceMethods
-from nestedjax.analysis.methods import METHODS
-from nestedjax.analysis.targets import Variance
 from nestedjax.errors import InputError
+from nestedjax.fitting.hypotheses import InferenceMethods
 from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
+from nestedjax.methods import procedures, targets
+from nestedjax.methods.catalogue import METHODS
+from nestedjax.methods.targets import Variance
 from nestedjax.report.output import plain
 from nestedjax.report.summary import Summary
+from nestedjax.support import checks
 
 if TYPE_CHECKING:
     import pandas as pd

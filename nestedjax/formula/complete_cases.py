@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nestedjax.design.factors import Factor, NumberLabels, cross
-from nestedjax.design.formula import Bar
-from nestedjax.design.reading.table import Table
-from nestedjax.design.syntax import Name
-from nestedjax.design.transforms import Scope, Use
-from nestedjax.design.wording import counted, listing, quoted
+from nestedjax.data.factors import Factor, NumberLabels, cross
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.formula.expansion import Bar
+from nestedjax.formula.syntax import Name
+from nestedjax.formula.transforms import Scope, Use
+from nestedjax.support.wording import counted, listing, quoted
 
 
 def complete_rows(

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from nestedjax.design.limits import MAX_RANDOM_TERMS, MAX_TERM_ORDER, MAX_TERMS
-from nestedjax.design.syntax import COMPARISONS, Call, Chain, Literal, Name, Node, label, parse_sides
 from nestedjax.errors import InputError
+from nestedjax.formula.syntax import COMPARISONS, Call, Chain, Literal, Name, Node, label, parse_sides
+from nestedjax.support.limits import MAX_RANDOM_TERMS, MAX_TERM_ORDER, MAX_TERMS
 
 Term = tuple[Node, ...]  # The variables that it multiplies; none for the intercept.
 

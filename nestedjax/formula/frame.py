@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.factors import Factor, cross
-from nestedjax.design.formula import Bar, Formula, Term, parse_formula, term_name
-from nestedjax.design.limits import MAX_COLUMNS, MAX_SLOPES
-from nestedjax.design.matrix import MatrixPlan, build_matrix
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading import load
-from nestedjax.design.reading.arrays import column_of
-from nestedjax.design.reading.table import Table
-from nestedjax.design.rows import complete_rows, label_notes, reused_label_notes
-from nestedjax.design.syntax import Name, Node, Pattern, label
-from nestedjax.design.transforms import Scope, State, Use, uses
-from nestedjax.design.wording import listing, quoted
+from nestedjax.data.factors import Factor, cross
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading import load
+from nestedjax.data.reading.arrays import column_of
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.formula.complete_cases import complete_rows, label_notes, reused_label_notes
+from nestedjax.formula.expansion import Bar, Formula, Term, parse_formula, term_name
+from nestedjax.formula.matrix import MatrixPlan, build_matrix
+from nestedjax.formula.syntax import Name, Node, Pattern, label
+from nestedjax.formula.transforms import Scope, State, Use, uses
+from nestedjax.support.limits import MAX_COLUMNS, MAX_SLOPES
+from nestedjax.support.wording import listing, quoted
 
 # Arrays given as weights= or offset= join the table under names that no formula can spell.
 WEIGHTS, OFFSET = "`weights`", "`offset`"

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedjax.design.factors import Factor
-from nestedjax.design.formula import Term, term_name
-from nestedjax.design.limits import MAX_FACTORS_IN_TERM
-from nestedjax.design.memory import require_memory
-from nestedjax.design.syntax import Node, label
-from nestedjax.design.transforms import Scope
-from nestedjax.design.wording import counted, listing, quoted
+from nestedjax.data.factors import Factor
 from nestedjax.errors import InputError
+from nestedjax.formula.expansion import Term, term_name
+from nestedjax.formula.syntax import Node, label
+from nestedjax.formula.transforms import Scope
+from nestedjax.support.limits import MAX_FACTORS_IN_TERM
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import counted, listing, quoted
 
 Values = dict[Node, np.ndarray | Factor]
 _Coding = dict[Node, bool]  # The factors in a block of columns, and whether each leaves out its first level.

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.factors import CellLabels, Factor, cross
-from nestedjax.design.frame import OFFSET, Frame, RandomTerm, TermPlan, total_offset, uses_of
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading import load
-from nestedjax.design.reading.arrays import column_of
-from nestedjax.design.transforms import Scope
-from nestedjax.design.wording import quoted
+from nestedjax.data.factors import CellLabels, Factor, cross
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading import load
+from nestedjax.data.reading.arrays import column_of
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import OFFSET, Frame, RandomTerm, TermPlan, total_offset, uses_of
+from nestedjax.formula.transforms import Scope
+from nestedjax.support.wording import quoted
 
 
 @dataclass(frozen=True, eq=False)

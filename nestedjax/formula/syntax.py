@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
-from nestedjax.design.limits import MAX_BRACKET_DEPTH, MAX_FORMULA_LENGTH
 from nestedjax.errors import InputError
+from nestedjax.support.limits import MAX_BRACKET_DEPTH, MAX_FORMULA_LENGTH
+from nestedjax.support.wording import PLAIN_NAME, in_formula
 
-_NAME = r"(?:[^\W\d]|\.)[\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
     rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-    |(?P<name>{_NAME})|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
+    |(?P<name>{PLAIN_NAME})|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
     |(?P<symbol>\|\||\*\*|%in%|[<>=!]=|[-+*/:^~|(),=<>])|(?P<end>\Z)""",
     re.VERBOSE,
 )
@@ -32,7 +32,7 @@ class Name:
     name: str
 
     def __str__(self) -> str:
-        return self.name if re.fullmatch(_NAME, self.name) else f"`{self.name}`"
+        return in_formula(self.name)
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.factors import Factor, factor_of_numbers, positions_among
-from nestedjax.design.limits import MAX_DEGREE
-from nestedjax.design.syntax import Call, Chain, Literal, Name, Node
-from nestedjax.design.wording import listing, suggestion
+from nestedjax.data.factors import Factor, factor_of_numbers, positions_among
 from nestedjax.errors import InputError
+from nestedjax.formula.syntax import Call, Chain, Literal, Name, Node
+from nestedjax.support.limits import MAX_DEGREE
+from nestedjax.support.wording import listing, suggestion
 
 State = dict[str, Any]  # What a transform learnt from the fitted rows, to be replayed on new ones.
 Use = tuple[str, str]  # A column, and the method of `Column` that converts it.

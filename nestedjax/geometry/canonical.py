@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nestedjax.analysis.arguments import per_design
-from nestedjax.design import projections
+from nestedjax.design.arguments import per_design
 from nestedjax.design.design import Design
+from nestedjax.geometry import projections
 
 # A sum of squares below this share of its scale is rounding error.
 _ROUNDING = 1e-20

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.design import Design
-from nestedjax.design.memory import require_memory
 from nestedjax.design.partitions import Partition
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
 from nestedjax.inference.sandwich import Clustering, ClusterRows, Clusters
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import listing, quoted
 
 _BATCH_FLOATS = 2**22
 

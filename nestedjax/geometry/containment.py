@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.arguments import per_design
-from nestedjax.design import projections
+from nestedjax.design.arguments import per_design
 from nestedjax.design.design import Design
-from nestedjax.design.memory import require_memory
-from nestedjax.design.padding import Padding
-from nestedjax.design.projections import Span
+from nestedjax.geometry import projections
+from nestedjax.geometry.projections import Span
 from nestedjax.inference.exact.sums import MeanSquare
+from nestedjax.runtime.padding import Padding
+from nestedjax.support.memory import require_memory
 
 Columns = tuple[int, ...]
 

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from nestedjax.design.basis import ALIASING, Compressed, orthonormal_in_cells
-from nestedjax.design.memory import require_memory
-from nestedjax.design.padding import Padding
 from nestedjax.design.partitions import Partition
 from nestedjax.likelihood.projection import Projection
+from nestedjax.runtime.padding import Padding
 from nestedjax.structures.effects import Effect
+from nestedjax.support.memory import require_memory
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.arguments import per_design
-from nestedjax.design import projections
+from nestedjax.design.arguments import per_design
 from nestedjax.design.basis import ALIASING, Compressed
 from nestedjax.design.design import Design
-from nestedjax.design.projections import Span
 from nestedjax.design.terms import Term
+from nestedjax.geometry import projections
+from nestedjax.geometry.projections import Span
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Distributions, tests, intervals, power, prediction and diagnostics, as pure functions."""
+"""Tests, intervals, prediction errors and diagnostics, as pure functions."""

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from nestedjax.inference import distributions, roots
+from nestedjax import distributions
+from nestedjax.distributions import roots
 
 # An array of either backend. The host builds a procedure from NumPy's, and `jit` turns them into JAX's.
 Numbers: TypeAlias = Any

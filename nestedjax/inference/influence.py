@@ -17,7 +17,7 @@ from nestedjax.likelihood.derivatives import Expansion
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.newton import Surface, climb
 from nestedjax.likelihood.problem import Problem, Response, Sample
-from nestedjax.likelihood.rows import is_estimable, negligible, row_weights, with_rows, without_rows
+from nestedjax.likelihood.reweighting import is_estimable, negligible, row_weights, with_rows, without_rows
 from nestedjax.likelihood.solver import maximum_likelihood
 from nestedjax.structures.base import pytree, static
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.distributions import chi2_sf
+from nestedjax.distributions.roots import find_root
 from nestedjax.inference.backend import Numbers
-from nestedjax.inference.distributions import chi2_sf
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.outcome import Outcome
-from nestedjax.inference.roots import find_root
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import eliminate, split
 from nestedjax.likelihood.newton import Surface

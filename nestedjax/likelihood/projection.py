@@ -1,4 +1,4 @@
-"""Least squares on a response, with some random terms taken as fixed. `design.projections` builds it."""
+"""Least squares on a response, with some random terms taken as fixed. `geometry.projections` builds it."""
 
 import jax.numpy as jnp
 from jax import Array

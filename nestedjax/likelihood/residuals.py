@@ -9,7 +9,7 @@ from jax import Array
 from nestedjax.likelihood import criteria
 from nestedjax.likelihood.draws import scaled_effects
 from nestedjax.likelihood.problem import Problem, Response
-from nestedjax.likelihood.rows import crossed
+from nestedjax.likelihood.reweighting import crossed
 from nestedjax.structures.base import Ratios
 from nestedjax.structures.effects import Effect
 

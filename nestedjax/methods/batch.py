@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.compiling import batch_jit
 from nestedjax.design.design import Design
-from nestedjax.design.padding import ALIGNMENT, aligned_zeros
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.runtime.compiling import batch_jit
+from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 
 # Numbers that one chunk may hold. A CPU is fastest within its cache; an accelerator wants all it can get.
 CPU_FLOATS = 2**18

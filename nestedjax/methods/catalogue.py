@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from nestedjax.design.wording import quoted, suggestion
 from nestedjax.errors import InputError
+from nestedjax.support.wording import quoted, suggestion
 
 if TYPE_CHECKING:
     from nestedjax.design.design import Design
@@ -77,7 +77,7 @@ def bind(design: Design, method: str, *, compact: bool = False, **options: Any) 
 
     An option of None takes its default.
     """
-    from nestedjax.analysis.estimation.building import build
+    from nestedjax.methods.estimators import build
 
     given = {name: value for name, value in options.items() if value is not None}
     require_method(method, given)

@@ -9,17 +9,10 @@ import numpy as np
 import optax
 from scipy import sparse
 
-from nestedjax.analysis import arguments, checks
-from nestedjax.analysis.arguments import per_design
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.estimation.canonical import targets
-from nestedjax.analysis.estimation.strata import covariance_patterns, strata
-from nestedjax.analysis.methods import METHODS, require_method
-from nestedjax.design import projections
+from nestedjax.design import arguments
+from nestedjax.design.arguments import per_design
 from nestedjax.design.basis import ALIASING
 from nestedjax.design.design import Design
-from nestedjax.design.memory import require_memory
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 from nestedjax.estimators import fixed, iterations, quadratic
 from nestedjax.estimators.base import Estimator, Restricted, Truncated
@@ -28,6 +21,14 @@ from nestedjax.estimators.cubic import Cubic
 from nestedjax.estimators.intraclass import Intraclass
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.estimators.squares import SumsOfSquares
+from nestedjax.geometry import projections
+from nestedjax.geometry.canonical import targets
+from nestedjax.geometry.strata import covariance_patterns, strata
+from nestedjax.methods.catalogue import METHODS, require_method
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.support import checks
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import quoted
 
 # Least squares over variances ≥ 0 tries every set of zeros, which doubles with each variance.
 _MOST_CONSTRAINED = 10

@@ -9,16 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import checks, targets
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.targets import Contrasts, Variance
-from nestedjax.design.clusters import cut
 from nestedjax.design.design import Design
-from nestedjax.design.wording import quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.fixed import KnownVariances
 from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.geometry.clusters import cut
 from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
 from nestedjax.inference.large_sample import ModifiedInterval, WaldInterval
@@ -27,7 +23,12 @@ from nestedjax.inference.sandwich import ByRows, Clustering, RobustContrasts, Ro
 from nestedjax.inference.uncertainty import Gauge, Local
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods import targets
+from nestedjax.methods.targets import Contrasts, Variance
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.base import pytree, static
+from nestedjax.support import checks
+from nestedjax.support.wording import quoted, suggestion
 
 LOCAL_METHODS = ("satterthwaite", "kenward-roger", "wald")
 INTERVAL_METHODS = {
@@ -83,7 +84,7 @@ def bind_interval(
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_interval(design, target) if method is None else method
     if not _is_approximate(method, target, "interval"):
-        from nestedjax.analysis import exact
+        from nestedjax.methods import exact
 
         of = target.of if isinstance(target, Variance) else "coef"
         about = _for_exact(design, name, target)
@@ -133,7 +134,7 @@ def bind_test(
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_test(design, target, null, compact, options) if method is None else method
     if not _is_approximate(method, target, "test"):
-        from nestedjax.analysis import exact
+        from nestedjax.methods import exact
 
         about = _for_exact(design, name, target)
         return exact.bind_test(design, about, method=method, null=null, compact=compact, **options)
@@ -183,7 +184,7 @@ def default_test(
         return "satterthwaite"
     if {"given", "form"} & set(options):
         return "exact"
-    from nestedjax.analysis import exact
+    from nestedjax.methods import exact
 
     try:
         exact.bind_test(design, target.name, method="exact", null=null, compact=compact)
@@ -276,7 +277,7 @@ def _is_approximate(method: Any, target: Contrasts | Variance, what: str) -> boo
     own = (INTERVAL_METHODS if what == "interval" else TEST_METHODS)[kind]
     if method in own:
         return True
-    from nestedjax.analysis import exact
+    from nestedjax.methods import exact
 
     others = (exact.INTERVAL_METHODS if what == "interval" else exact.TEST_METHODS)[kind]
     if method not in tuple(others):

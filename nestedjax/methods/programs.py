@@ -5,12 +5,12 @@ from functools import partial
 import jax
 from jax import Array
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.rows import Setting
+from nestedjax.design.replacements import Setting
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood import criteria, draws, residuals
 from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
 from nestedjax.likelihood.problem import Solution
+from nestedjax.runtime.compiling import quick_jit
 
 simulate = quick_jit(draws.draw_rows)
 residual_loglik = quick_jit(residuals.residual_loglik)

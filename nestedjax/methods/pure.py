@@ -4,13 +4,13 @@ from typing import Any
 
 from jax import Array
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import bind
-from nestedjax.analysis.procedures import bind_interval, bind_test, run_after
 from nestedjax.design.design import Design
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.sandwich import with_rows
 from nestedjax.likelihood.problem import Problem
+from nestedjax.methods.catalogue import bind
+from nestedjax.methods.procedures import bind_interval, bind_test, run_after
+from nestedjax.runtime.compiling import quick_jit
 
 
 @quick_jit

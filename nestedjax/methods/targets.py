@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.term_contrasts import term_contrasts
 from nestedjax.design.design import Design
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Held
+from nestedjax.methods.term_contrasts import term_contrasts
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted, suggestion
 
 KINDS = ("coef", "variance", "ratio", "icc")
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from nestedjax.design.basis import ALIASING
 from nestedjax.design.design import Design
-from nestedjax.design.matrix import MatrixPlan
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
+from nestedjax.formula.matrix import MatrixPlan
+from nestedjax.support.wording import quoted
 
 
 def term_contrasts(design: Design, term: str, kind: int) -> np.ndarray:

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.compiling import quick_jit
 from nestedjax.design.design import Design
 from nestedjax.design.terms import Known
 from nestedjax.likelihood.draws import scaled_effects
 from nestedjax.likelihood.problem import Problem
 from nestedjax.likelihood.residuals import draw_effects
+from nestedjax.runtime.compiling import quick_jit
 
 
 def effect_levels(design: Design) -> dict[str, list[str]]:

@@ -11,16 +11,16 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.parameters import components
-from nestedjax.analysis.rows import Setting, column, rowwise_problem
 from nestedjax.design.design import Design
-from nestedjax.design.memory import require_memory
+from nestedjax.design.parameters import components
 from nestedjax.design.partitions import Partition
+from nestedjax.design.replacements import Setting, column, rowwise_problem
 from nestedjax.errors import InputError
 from nestedjax.likelihood.criteria import coef_covariance
 from nestedjax.likelihood.residuals import block_loglik
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.effects import Effect
+from nestedjax.support.memory import require_memory
 
 
 class Blocks:

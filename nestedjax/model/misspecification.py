@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nestedjax.analysis.arguments import known_components
-from nestedjax.design.clusters import patterns
+from nestedjax.design.arguments import known_components
 from nestedjax.design.design import Design
-from nestedjax.design.memory import require_memory
+from nestedjax.geometry.clusters import patterns
+from nestedjax.support.memory import require_memory
 
 
 def misspecified_covariance(design: Design, variances: Any, truth: Any, reml: bool) -> np.ndarray:

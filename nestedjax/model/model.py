@@ -12,17 +12,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.analysis import effects, means, programs, pure
-from nestedjax.analysis.batch import solve_many
-from nestedjax.analysis.compiling import is_traced
-from nestedjax.analysis.methods import bind
-from nestedjax.analysis.parameters import Estimate, Params, coefficients, components
-from nestedjax.analysis.rows import column, is_reml, numbers, response, setting
-from nestedjax.analysis.sandwich import misspecified_covariance
+from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
-from nestedjax.design.frame import build_frame
-from nestedjax.design.options import ReadOptions
+from nestedjax.design.parameters import Estimate, Params, coefficients, components
+from nestedjax.design.replacements import column, is_reml, numbers, response, setting
 from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.formula.frame import build_frame
+from nestedjax.methods import programs, pure
+from nestedjax.methods.batch import solve_many
+from nestedjax.methods.catalogue import bind
+from nestedjax.model import effects, mean_function
+from nestedjax.model.misspecification import misspecified_covariance
+from nestedjax.runtime.compiling import is_traced
 
 Given = ArrayLike | None
 Slopes = Mapping[str, ArrayLike] | None
@@ -95,9 +96,9 @@ class Model:
         return effects.effect_levels(self._design)
 
     @cached_property
-    def blocks(self) -> means.Blocks:
+    def blocks(self) -> mean_function.Blocks:
         """The independent sets of rows, for mini-batches of `residual_loglik`."""
-        return means.Blocks(self._design)
+        return mean_function.Blocks(self._design)
 
     def simulate(self, key: Array, params: Params) -> Array:
         """Draw a normal response of shape (n,), with rows in the data's order."""
@@ -161,7 +162,7 @@ class Model:
             covariances: Those of correlated terms.
         """
         at = components(self._design, variances, covariances)
-        return means.mean_covariance(self._design, mean, parameters, at)
+        return mean_function.mean_covariance(self._design, mean, parameters, at)
 
     def distribution(self, mean: ArrayLike, variances: ArrayLike, *, covariances: Given = None) -> Any:
         """Return the NumPyro distribution of the response, with the random effects integrated out.
@@ -175,7 +176,7 @@ class Model:
             raise InputError(
                 "The distribution needs NumPyro. Install the `numpyro` extra, or: pip install numpyro"
             )
-        from nestedjax.analysis.bayes import Marginal
+        from nestedjax.model.bayes import Marginal
 
         loc = numbers("mean", mean)
         loc = column("mean", loc if loc.ndim else jnp.full(self.n_obs, loc), self.n_obs)

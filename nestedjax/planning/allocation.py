@@ -14,17 +14,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.candidates import Budget, affordable_totals, sizes_of, too_many, trees
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.rows import is_reml, numbers
-from nestedjax.analysis.uneven import every_design
-from nestedjax.design.wording import listing, quoted
+from nestedjax.design.replacements import is_reml, numbers
 from nestedjax.errors import InputError
 from nestedjax.inference.allocation import Tree, sampling_variance, tree_information
+from nestedjax.planning.candidates import Budget, affordable_totals, sizes_of, too_many, trees
+from nestedjax.planning.uneven import every_design
 from nestedjax.report.numbers import number
 from nestedjax.report.output import plain
 from nestedjax.report.table import Table
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted
 
 _MOST_STAGES = 6
 _MOST_EVALUATIONS = 30_000_000

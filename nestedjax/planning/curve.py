@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import checks
 from nestedjax.errors import InputError
 from nestedjax.report.table import Table
+from nestedjax.support import checks
 
 # Takes true values of a parameter, and gives the probability of rejection at each.
 PowerFunction = Callable[[np.ndarray], np.ndarray]

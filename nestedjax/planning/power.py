@@ -7,28 +7,29 @@ import jax
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis import checks, exact, procedures
-from nestedjax.analysis.arguments import design_of, known_components
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.estimation.strata import entry_order
-from nestedjax.analysis.exact import coefficients
-from nestedjax.analysis.exact import variances as tests
-from nestedjax.analysis.exact.geometry import geometry_of
-from nestedjax.analysis.exact.stage import Stage, pooled
-from nestedjax.analysis.power.curve import PowerCurve, PowerFunction, f_critical, t_power, tabulate
-from nestedjax.analysis.result import FitResult
-from nestedjax.analysis.targets import Contrasts, checked_null, null_variance, single
-from nestedjax.design import projections
+from nestedjax.design.arguments import design_of, known_components
 from nestedjax.design.design import Design
-from nestedjax.design.padding import Padding
-from nestedjax.design.wording import listing, quoted
+from nestedjax.distributions import chi2_sum_sf
 from nestedjax.errors import InputError
+from nestedjax.fitting.result import FitResult
+from nestedjax.geometry import projections
+from nestedjax.geometry.containment import geometry_of
+from nestedjax.geometry.strata import entry_order
 from nestedjax.inference.contrasts import t_statistics
-from nestedjax.inference.distributions import chi2_sum_sf
 from nestedjax.inference.exact.invariant import Spectrum
 from nestedjax.inference.exact.pivots import QuadraticPivot
 from nestedjax.inference.uncertainty import Curvature, Gauge, Uncertainty
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods import exact, procedures
+from nestedjax.methods.exact import coefficients
+from nestedjax.methods.exact import variances as tests
+from nestedjax.methods.exact.stage import Stage, pooled
+from nestedjax.methods.targets import Contrasts, checked_null, null_variance, single
+from nestedjax.planning.curve import PowerCurve, PowerFunction, f_critical, t_power, tabulate
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.padding import Padding
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted
 
 _METHODS = {
     "ratio": ("exact", "between", "spjotvoll", "locally-best"),

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.power.curve import PowerCurve, f_critical, t_power, tabulate
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.planning.curve import PowerCurve, f_critical, t_power, tabulate
 from nestedjax.report.table import Table
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted
 
 # A count is sought up to the first of these. Of two, the smaller goes up to the second.
 _MOST, _MOST_OF_TWO = 10**6, 1000

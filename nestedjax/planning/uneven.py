@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.candidates import Budget
 from nestedjax.inference.allocation import Tree
+from nestedjax.planning.candidates import Budget
 
 # The listing gives up once its lists hold this many groups in all, after about a second.
 MOST_GROUPS = 1_000_000

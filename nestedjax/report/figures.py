@@ -12,10 +12,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target, write_file
 from nestedjax.report.table import visible
+from nestedjax.support.wording import listing, quoted, suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

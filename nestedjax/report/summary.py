@@ -6,10 +6,10 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
-from nestedjax.design.wording import counted, listing, quoted
 from nestedjax.errors import InputError
 from nestedjax.report import numbers, page
 from nestedjax.report.table import Table, paragraph, visible
+from nestedjax.support.wording import counted, listing, quoted
 
 Result = Mapping[str, Any]
 

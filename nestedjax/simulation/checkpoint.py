@@ -14,7 +14,7 @@ from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target, write_file
 from nestedjax.simulation import hosts
-from nestedjax.simulation.laws import law_name
+from nestedjax.simulation.distributions import law_name
 from nestedjax.simulation.measures import Tally
 from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.requests import Requests

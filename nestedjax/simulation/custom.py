@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nestedjax.analysis.parameters import Estimate, Params, coefficients
-from nestedjax.design.wording import listing, quoted
+from nestedjax.design.parameters import Estimate, Params, coefficients
 from nestedjax.errors import InputError
-from nestedjax.model import Model
+from nestedjax.model.model import Model
 from nestedjax.simulation.replicate import derive
+from nestedjax.support.wording import listing, quoted
 
 # A kind of parameter and its name.
 Key = tuple[str, str]

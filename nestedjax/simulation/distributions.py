@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.design.wording import quoted, suggestion
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.likelihood.draws import Law, normal, subkey
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.sampling import sample_chi2
+from nestedjax.support.wording import quoted, suggestion
 
 Shape = tuple[int, ...]
 

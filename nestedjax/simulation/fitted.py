@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from nestedjax.data.factors import Factor
 from nestedjax.design.design import Design
-from nestedjax.design.factors import Factor
-from nestedjax.design.formula import parse_formula
-from nestedjax.design.frame import Frame, build_frame
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
-from nestedjax.model import Model
+from nestedjax.formula.expansion import parse_formula
+from nestedjax.formula.frame import Frame, build_frame
+from nestedjax.model.model import Model
 from nestedjax.simulation.custom import Key
+from nestedjax.support.wording import quoted
 
 # The share of a column's length, or of a sum's terms, that is taken for rounding error.
 _ROUNDING = 1e-9

@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import METHODS, bind
-from nestedjax.analysis.targets import has_icc
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.sandwich import reads_rows
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem
-from nestedjax.model import Model
+from nestedjax.methods.catalogue import METHODS, bind
+from nestedjax.methods.targets import has_icc
+from nestedjax.model.model import Model
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
+from nestedjax.simulation.distributions import bind_law
 from nestedjax.simulation.fitted import Translation, fitted_model
-from nestedjax.simulation.laws import bind_law
 from nestedjax.simulation.measures import Targets
 from nestedjax.simulation.procedures import KINDS
 from nestedjax.simulation.replicate import BuiltIn, Custom, Program, Source

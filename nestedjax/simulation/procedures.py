@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis import procedures
-from nestedjax.analysis.targets import Contrasts, Variance, resolve
 from nestedjax.design.design import Design
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
+from nestedjax.methods import procedures
+from nestedjax.methods.targets import Contrasts, Variance, resolve
 from nestedjax.simulation.custom import Key, title
 from nestedjax.simulation.requests import ProcedureRequest, is_number, titled
+from nestedjax.support.wording import quoted
 
 # The start of a row of results, and the keywords that bind its procedure.
 Described = tuple[dict[str, Any], dict[str, Any]]

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from nestedjax.analysis.compiling import batch_jit
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.bootstrap import Resampler
 from nestedjax.inference.sandwich import with_rows
 from nestedjax.likelihood import draws
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.problem import Problem, Response, Sample
+from nestedjax.runtime.compiling import batch_jit
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import NARROW, pytree, static, stored
 

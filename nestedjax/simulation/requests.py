@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from nestedjax.analysis.checks import probability
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
+from nestedjax.support.checks import probability
+from nestedjax.support.wording import listing, quoted, suggestion
 
 DERIVED = ("ratio", "icc")
 

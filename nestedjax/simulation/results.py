@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
 from nestedjax.report.output import plain
-from nestedjax.simulation.laws import law_name
+from nestedjax.simulation.distributions import law_name
 from nestedjax.simulation.measures import MEASURES, Tally, count_of, measures
 from nestedjax.simulation.plan import Plan, Row
 from nestedjax.simulation.requests import is_number
+from nestedjax.support.wording import quoted
 
 FORMAT, VERSION = "nestedjax-study", 1
 # What says which row this is, besides its scenario's labels.

@@ -15,14 +15,14 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from nestedjax.analysis.batch import ACCELERATOR_FLOATS, CPU_FLOATS, power_of_two_below, usable_cores
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
+from nestedjax.methods.batch import ACCELERATOR_FLOATS, CPU_FLOATS, power_of_two_below, usable_cores
 from nestedjax.simulation import hosts
 from nestedjax.simulation.measures import Tally, count_of, tally
 from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.replicate import AXIS, Outcome, run_batch
 from nestedjax.simulation.requests import whole_number
+from nestedjax.support.wording import quoted
 
 _BLOCK_FLOATS = 2**21  # Numbers in a block.
 _SMALL_BLOCK, _LARGEST_BLOCK, _LARGEST_CHUNK = 256, 2**14, 2**22

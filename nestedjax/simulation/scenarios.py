@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.arguments import require_semidefinite
-from nestedjax.analysis.parameters import Params, coefficients, components
+from nestedjax.design.arguments import require_semidefinite
 from nestedjax.design.design import Design
-from nestedjax.design.limits import MAX_SCENARIOS
-from nestedjax.design.wording import quoted
+from nestedjax.design.parameters import Params, coefficients, components
 from nestedjax.errors import InputError
-from nestedjax.model import Model
-from nestedjax.simulation.laws import law_name
+from nestedjax.model.model import Model
+from nestedjax.simulation.distributions import law_name
+from nestedjax.support.limits import MAX_SCENARIOS
+from nestedjax.support.wording import quoted
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from nestedjax.design.layout import layout
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.relationship import known_covariances
-from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.data.layout import layout
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.relationship import known_covariances
 from nestedjax.errors import InputError
-from nestedjax.model import Model
+from nestedjax.model.model import Model
 from nestedjax.simulation.requests import is_number, titled
 from nestedjax.simulation.scenarios import Scenario, axis, require_grid
 from nestedjax.simulation.truth import complete_truth, parameter_names, require_known
+from nestedjax.support.wording import listing, quoted, suggestion
 
 VERSION = 1
 _PASSED_ON = ("replicates", "seed", "methods", "intervals", "tests", "derived", "mcse", "fitted")

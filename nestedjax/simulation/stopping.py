@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.simulation.measures import MEASURES, Tally, count_of, measures
 from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.requests import is_number
+from nestedjax.support.wording import listing, quoted, suggestion
 
 # With fewer replicates, a standard error is too rough to stop on: that of a rare event is often zero.
 _FEWEST = 1000

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.design.memory import require_memory
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
 from nestedjax.report.output import to_json, write_file
 from nestedjax.report.table import Table, paragraph, visible
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.simulation import tables
 from nestedjax.simulation.measures import MEASURES
 from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.requests import whole_number
 from nestedjax.simulation.results import FORMAT, VERSION
 from nestedjax.simulation.runner import Runner
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import listing, quoted, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from nestedjax.design.wording import counted
 from nestedjax.report.table import Table
 from nestedjax.simulation.measures import MEASURES
 from nestedjax.simulation.results import KEYS
+from nestedjax.support.wording import counted
 
 Record = dict[str, Any]
 

@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 
-from nestedjax.analysis.parameters import Params
-from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.design.parameters import Params
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.fitting import Fit
-from nestedjax.model import Model
+from nestedjax.fitting.fit import Fit
+from nestedjax.model.model import Model
+from nestedjax.support.wording import listing, quoted, suggestion
 
 # For each field of `Params`, values by name.
 Given = Mapping[str, Mapping[str, float]]

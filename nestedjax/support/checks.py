@@ -7,8 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.support.wording import listing, quoted
 
 
 def flag(what: str, value: Any) -> bool:

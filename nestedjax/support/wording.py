@@ -1,7 +1,15 @@
 """Pieces of messages."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
+
+PLAIN_NAME = r"(?:[^\W\d]|\.)[\w.\u0300-\u036f]*"
+
+
+def in_formula(column: str) -> str:
+    """Spell a column's name as a formula must: in backticks, unless it is a plain name."""
+    return column if re.fullmatch(PLAIN_NAME, column) else f"`{column}`"
 
 
 def quoted(text: object, width: int = 60) -> str:

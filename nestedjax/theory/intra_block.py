@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.arguments import design_of
-from nestedjax.analysis.estimation.canonical import Target, targets
+from nestedjax.design.arguments import design_of
 from nestedjax.design.design import Design
-from nestedjax.design.projections import random_columns
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.geometry.canonical import Target, targets
+from nestedjax.geometry.projections import random_columns
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted
 
 # The integrands are analytic in a strip about the real line of log u, so the trapezoid rule converges
 # geometrically. They fall at least as fast as u towards zero, and as 1/u towards infinity.

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.arguments import design_of, known_components
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import METHODS, bind, require_method
-from nestedjax.analysis.parameters import Params, coefficients
+from nestedjax.design.arguments import design_of, known_components
+from nestedjax.design.parameters import Params, coefficients
 from nestedjax.errors import InputError
 from nestedjax.estimators.moments import quadratic_moments
 from nestedjax.estimators.quadratic import Quadratic, invert
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.problem import Problem
+from nestedjax.methods.catalogue import METHODS, bind, require_method
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.base import pytree
+from nestedjax.support import checks
 
 
 @pytree

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.methods import METHODS
-from nestedjax.analysis.result import FitResult
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Truncated
 from nestedjax.estimators.cubic import Cubic
 from nestedjax.estimators.iterations import Iterate, Iteration, working_iterate
+from nestedjax.fitting.result import FitResult
 from nestedjax.likelihood.criteria import marginal_loglik, solution_at
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods.catalogue import METHODS
 from nestedjax.report.table import Table
+from nestedjax.runtime.compiling import quick_jit
 
 
 @dataclass(frozen=True, repr=False)

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nestedjax.analysis.arguments import design_of, known_components
-from nestedjax.analysis.result import FitResult
+from nestedjax.design.arguments import design_of, known_components
 from nestedjax.errors import InputError
+from nestedjax.fitting.result import FitResult
 
 
 class Transformed(NamedTuple):

@@ -14,11 +14,11 @@ import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 
-from nestedjax.design.frame import build_frame
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading import delimited, load
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading import delimited, load
 from nestedjax.errors import InputError
 from nestedjax.examples import example
+from nestedjax.formula.frame import build_frame
 
 rng = np.random.default_rng(0)
 FARM = pd.DataFrame(

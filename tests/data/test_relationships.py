@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nestedjax.design.frame import build_frame
-from nestedjax.design.layout import layout
-from nestedjax.design.relationship import known_covariance, pedigree, restricted_interaction
+from nestedjax.data.layout import layout
+from nestedjax.data.relationship import known_covariance, pedigree, restricted_interaction
 from nestedjax.errors import InputError
 from nestedjax.examples import example
+from nestedjax.formula.frame import build_frame
 
 MATRIX = pd.DataFrame([[1, 0.5, 0.25], [0.5, 2, 0], [0.25, 0, 3]], index=[1, 2, 10], columns=[1, 2, 10])
 FORMS = {

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
-from nestedjax.inference.distributions import chi2_sum_cdf, chi2_sum_sf
+from nestedjax.distributions import chi2_sum_cdf, chi2_sum_sf
 
 
 def padded(function, x, weights, df):

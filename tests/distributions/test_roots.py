@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nestedjax.inference.roots import find_root
+from nestedjax.distributions.roots import find_root
 
 
 def test_roots_over_many_decades_of_a_function_that_goes_flat():

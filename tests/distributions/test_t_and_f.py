@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from nestedjax.inference import distributions as laws
+from nestedjax import distributions as laws
 
 DF = [0.3, 1, 2, 3.3, 19.9, 100, 1e4]
 TAILS = [1e-20, 1e-6, 0.025, 0.3, 0.499, 0.6, 0.975]

@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from nestedjax.analysis.methods import bind
+from nestedjax.methods.catalogue import bind
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.analysis.anova import Analysis
+from nestedjax.fitting.anova import Analysis
 from nestedjax.likelihood.problem import Problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Labels of")

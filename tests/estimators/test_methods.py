@@ -11,7 +11,7 @@ from estimators import textbook
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.analysis.methods import METHODS, bind
+from nestedjax.methods.catalogue import METHODS, bind
 
 pytestmark = pytest.mark.filterwarnings("ignore:Labels of")
 
@@ -22,7 +22,7 @@ def model(kind):
 
 
 def test_names_can_be_listed_without_jax():
-    code = "import sys, nestedjax.analysis.methods; sys.exit('jax' in sys.modules)"
+    code = "import sys, nestedjax.methods.catalogue; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.analysis.predicting.multiplicity import two_sided
+from nestedjax.fitting.prediction.multiplicity import two_sided
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 

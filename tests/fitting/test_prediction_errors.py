@@ -10,8 +10,8 @@ from scipy import sparse, stats
 from scipy.linalg import block_diag
 
 import nestedjax as nj
-from nestedjax.analysis.predicting.functions import levels_of, of_effects
-from nestedjax.analysis.predicting.variances import prediction_errors
+from nestedjax.fitting.prediction.functions import levels_of, of_effects
+from nestedjax.fitting.prediction.variances import prediction_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 

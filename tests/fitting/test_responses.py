@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.analysis.responses import result
+from nestedjax.fitting.responses import result
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nestedjax.design.frame import build_frame
-from nestedjax.design.new_rows import encode
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import build_frame
+from nestedjax.formula.new_rows import encode
 
 N = 48
 rng = np.random.default_rng(0)

@@ -7,12 +7,12 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nestedjax.design.factors import Factor
-from nestedjax.design.frame import build_frame
-from nestedjax.design.new_rows import encode
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading import load
+from nestedjax.data.factors import Factor
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading import load
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import build_frame
+from nestedjax.formula.new_rows import encode
 
 GAPS = {
     "y": [1.5, 2.5, None, 4.5, 5.5, 6.5, 7.5, 8.5],

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from nestedjax.design.frame import build_frame
-from nestedjax.design.new_rows import encode
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading import delimited
-from nestedjax.design.relationship import known_covariance
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading import delimited
+from nestedjax.data.relationship import known_covariance
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import build_frame
+from nestedjax.formula.new_rows import encode
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from nestedjax.design.frame import build_frame
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import build_frame
 
 
 def cases(reference, folder):

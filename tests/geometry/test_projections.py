@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.design import projections
+from nestedjax.geometry import projections
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 

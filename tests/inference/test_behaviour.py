@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.analysis.term_contrasts import term_contrasts
+from nestedjax.methods.term_contrasts import term_contrasts
 
 GROUPS, SIZE = 6, 4
 WITHIN_DF = GROUPS * (SIZE - 1)

@@ -61,7 +61,7 @@ def test_estimate_many_equals_vmap_for_any_count_and_memory_layout(batch):
 @pytest.mark.parametrize("count", [1, 5, 40, 75, 128])
 def test_chunks_read_the_right_rows(batch, count, monkeypatch):
     model, ys, expected = batch
-    monkeypatch.setattr("nestedjax.analysis.batch.chunk_size", lambda design, count: 4)
+    monkeypatch.setattr("nestedjax.methods.batch.chunk_size", lambda design, count: 4)
     chosen = np.random.default_rng(count).integers(len(ys), size=count)
     for misalignment in range(8):
         shifted = np.r_[np.zeros(misalignment), ys[chosen].ravel()][misalignment:].reshape(count, -1)
@@ -209,7 +209,7 @@ for ours, theirs in zip(results[-1][0], routines(np, a)):
 def test_programs_are_dropped_before_the_memory_mappings_run_out():
     script = """
 import nestedjax as nj
-from nestedjax.analysis import compiling
+from nestedjax.runtime import compiling
 fit = lambda formula: nj.fit(formula, nj.example("dialyzers")).loglik
 mappings, compiling._MAY_HAVE_COMPILED = compiling._MAPPINGS, 0
 first = fit("y ~ x + (1 | dialyzer)")

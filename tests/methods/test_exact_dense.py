@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize, stats
 
 import nestedjax as nj
-from nestedjax.analysis import procedures
-from nestedjax.analysis.exact import null_law
-from nestedjax.analysis.exact.geometry import geometry_of
-from nestedjax.analysis.exact.stage import Stage
+from nestedjax.geometry.containment import geometry_of
 from nestedjax.inference.exact.invariant import Spectrum
+from nestedjax.methods import procedures
+from nestedjax.methods.exact import null_distribution
+from nestedjax.methods.exact.stage import Stage
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
@@ -174,7 +174,9 @@ def test_the_p_value_of_the_likelihood_ratio_in_a_balanced_design_is_that_of_f()
 
 @pytest.mark.parametrize(("df1", "df2"), [(4, 15), (2000, 6000)])
 def test_the_null_law_of_a_balanced_design_is_a_function_of_f(df1, df2):
-    draws = null_law.draw_statistics(Spectrum(np.array([4.0, 0]), np.array([df1, df2], float)), 2000, seed=1)
+    draws = null_distribution.draw_statistics(
+        Spectrum(np.array([4.0, 0]), np.array([df1, df2], float)), 2000, seed=1
+    )
     squares = np.random.default_rng(1).chisquare([df1, df2], (2000, 2))
     f = np.maximum(squares[:, 0] / df1 / (squares[:, 1] / df2), 1)
     expected = (df1 + df2) * np.log((df1 * f + df2) / (df1 + df2)) - df1 * np.log(f)

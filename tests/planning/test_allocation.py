@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 import nestedjax as nj
 from experiments.validation.allocation import designs as all_designs
 from experiments.validation.allocation import sampling_variances
-from nestedjax.analysis import uneven
 from nestedjax.cli.app import main
+from nestedjax.planning import uneven
 
 COSTS = {"a": 3, "b": 1.5, "rows": 1}
 NAMES = ["a", "b", "residual"]

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import nestedjax as nj
-from nestedjax.analysis.power.curve import t_power
 from nestedjax.cli.app import main
 from nestedjax.examples import example_path
+from nestedjax.planning.curve import t_power
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 

@@ -11,11 +11,11 @@ from jax.sharding import Mesh
 
 import nestedjax as nj
 from experiments.benchmarks.common import FORMULAS, workload
-from nestedjax.analysis.methods import METHODS
+from nestedjax.methods.catalogue import METHODS
+from nestedjax.simulation.monte_carlo import monte_carlo
 from nestedjax.simulation.plan import make_plans
 from nestedjax.simulation.replicate import AXIS, run_batch
 from nestedjax.simulation.requests import read_requests
-from nestedjax.simulation.running import monte_carlo
 from nestedjax.simulation.scenarios import Scenario
 
 pytestmark = pytest.mark.filterwarnings("error:Explicitly requested dtype")

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.analysis.parameters import components
+from nestedjax.design.parameters import components
 from nestedjax.likelihood import draws
-from nestedjax.simulation.laws import bind_law
+from nestedjax.simulation.distributions import bind_law
 
 KEY = jax.random.key(5)
 sample = jax.jit(lambda law, key: law(key, (200, 1000)).ravel())

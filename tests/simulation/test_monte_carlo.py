@@ -9,9 +9,9 @@ import pytest
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.simulation.laws import bind_law
+from nestedjax.simulation.distributions import bind_law
+from nestedjax.simulation.monte_carlo import monte_carlo
 from nestedjax.simulation.replicate import Program
-from nestedjax.simulation.running import monte_carlo
 from nestedjax.simulation.scenarios import Scenario
 
 GROUPS, ROWS, RATIO = 6, 4, 0.5

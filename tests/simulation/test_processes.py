@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from nestedjax.simulation.running import monte_carlo
+from nestedjax.simulation.monte_carlo import monte_carlo
 from nestedjax.simulation.spec import read_spec
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs SIGKILL and Gloo")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import nestedjax as nj
-from nestedjax.simulation.running import monte_carlo
+from nestedjax.simulation.monte_carlo import monte_carlo
 from nestedjax.simulation.spec import read_spec
 from nestedjax.simulation.study import Study
 

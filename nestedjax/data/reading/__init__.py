@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading.arrays import library_of, table_of
-from nestedjax.design.reading.files import read_file
-from nestedjax.design.reading.table import Table
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading.arrays import library_of, table_of
+from nestedjax.data.reading.files import read_file
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
 
 __all__ = ["Table", "load"]

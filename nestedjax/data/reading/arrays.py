@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.factors import Factor
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading.columns import CodedNumbers, Column, NumberColumn, TextColumn
-from nestedjax.design.reading.numerals import Style
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import counted, quoted
+from nestedjax.data.factors import Factor
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn, TextColumn
+from nestedjax.data.reading.numerals import Style
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.wording import counted, quoted
 
 
 def library_of(thing: Any) -> str:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.reading.columns import MISSING, Column, NumberColumn, TextColumn
-from nestedjax.design.reading.grid import Row, is_comment, place_of
-from nestedjax.design.reading.numerals import Style, marks_shown
-from nestedjax.design.reading.table import Table
+from nestedjax.data.reading.columns import MISSING, Column, NumberColumn, TextColumn
+from nestedjax.data.reading.grid import Row, is_comment, place_of
+from nestedjax.data.reading.numerals import Style, marks_shown
+from nestedjax.data.reading.table import Table
 
 _BLOCK = 2**17  # bytes scanned at a time, to stay in cache
 

@@ -11,11 +11,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from nestedjax.design.factors import Factor, NumberLabels, factor_of_numbers, number_label
-from nestedjax.design.options import setting
-from nestedjax.design.reading.numerals import Style, is_ambiguous, parse_number
-from nestedjax.design.syntax import Name
-from nestedjax.design.wording import quoted
+from nestedjax.data.factors import Factor, NumberLabels, factor_of_numbers, number_label
+from nestedjax.data.options import setting
+from nestedjax.data.reading.numerals import Style, is_ambiguous, parse_number
+from nestedjax.support.wording import in_formula, quoted
 
 MISSING = frozenset(["", "NA", ".", "#N/A", "NaN", "nan", "N/A", "n/a", "<NA>", "NULL", "#NULL!"])
 # These could be labels, but are no numbers.
@@ -35,7 +34,7 @@ class BadCell(Exception):
 
     def describe(self, name: str, place: str) -> str:
         """Write the message."""
-        cure = f" If the column holds labels, write factor({Name(name)})." if self.may_be_factor else ""
+        cure = f" If the column holds labels, write factor({in_formula(name)})." if self.may_be_factor else ""
         return f"{quoted(name)} has {quoted(self.cell)} in {place}, which {self.problem}{cure}"
 
 
@@ -178,10 +177,10 @@ class TextColumn:
 
     def notes(self, kind: str, name: str) -> list[str]:
         if kind == "numbers" or (kind == "variable" and self._holds_numbers):
-            return [f"{quoted(name)} {note}" for note in self._number_notes(kind, Name(name))]
-        return [f"{quoted(name)} {note}" for note in self._label_notes(kind, Name(name))]
+            return [f"{quoted(name)} {note}" for note in self._number_notes(kind, in_formula(name))]
+        return [f"{quoted(name)} {note}" for note in self._label_notes(kind, in_formula(name))]
 
-    def _number_notes(self, kind: str, name: Name) -> Iterator[str]:
+    def _number_notes(self, kind: str, name: str) -> Iterator[str]:
         mark = "." if self._decimal == "," else ","
         grouped = [text for text in self._written if mark in text and text not in MISSING]
         if self.style.options.decimal is None and grouped and all(map(is_ambiguous, grouped)):
@@ -195,7 +194,7 @@ class TextColumn:
                 f"If so, write factor({name})."
             )
 
-    def _label_notes(self, kind: str, name: Name) -> Iterator[str]:
+    def _label_notes(self, kind: str, name: str) -> Iterator[str]:
         if not self.style.typed and (kept := MISSING.intersection(self._texts) - self._missing):
             yield f"has {quoted(min(kept))}, which was taken as a label and not as a missing value."
         if kind != "variable" or self.declared:

@@ -2,9 +2,9 @@
 
 import codecs
 
-from nestedjax.design.options import setting
-from nestedjax.design.wording import quoted
+from nestedjax.data.options import setting
 from nestedjax.errors import InputError
+from nestedjax.support.wording import quoted
 
 # UTF-32's little-endian mark starts with UTF-16's.
 _MARKS = {

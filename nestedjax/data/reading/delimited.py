@@ -8,14 +8,14 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from nestedjax.design.options import ReadOptions, setting
-from nestedjax.design.reading import grid
-from nestedjax.design.reading.bulk import read_bulk
-from nestedjax.design.reading.decoding import to_utf8
-from nestedjax.design.reading.grid import Row, commonest, is_filled, is_numeric
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import counted, quoted
+from nestedjax.data.options import ReadOptions, setting
+from nestedjax.data.reading import grid
+from nestedjax.data.reading.bulk import read_bulk
+from nestedjax.data.reading.decoding import to_utf8
+from nestedjax.data.reading.grid import Row, commonest, is_filled, is_numeric
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.wording import counted, quoted
 
 BULK_BYTES = 500_000  # From about here, pandas' parser repays the time to import it.
 # What settles a tie: commas and spaces also occur inside cells.

@@ -9,14 +9,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from nestedjax.design.limits import MAX_UNPACKED_BYTES
-from nestedjax.design.options import ReadOptions, setting
-from nestedjax.design.reading.delimited import read_delimited
-from nestedjax.design.reading.formats import read_arrow, read_statistical
-from nestedjax.design.reading.table import Table
-from nestedjax.design.reading.workbook import read_workbook
-from nestedjax.design.wording import quoted, suggestion
+from nestedjax.data.options import ReadOptions, setting
+from nestedjax.data.reading.delimited import read_delimited
+from nestedjax.data.reading.formats import read_arrow, read_statistical
+from nestedjax.data.reading.table import Table
+from nestedjax.data.reading.workbook import read_workbook
 from nestedjax.errors import InputError
+from nestedjax.support.limits import MAX_UNPACKED_BYTES
+from nestedjax.support.wording import quoted, suggestion
 
 _PACKINGS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ": "lzma", **{b"BZh%d1AY" % n: "bz2" for n in range(1, 10)}}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.factors import number_label
-from nestedjax.design.options import ReadOptions
-from nestedjax.design.reading.arrays import column_of, table_of
-from nestedjax.design.reading.columns import CodedNumbers, Column, NumberColumn
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import quoted
+from nestedjax.data.factors import number_label
+from nestedjax.data.options import ReadOptions
+from nestedjax.data.reading.arrays import column_of, table_of
+from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.wording import quoted
 
 
 def _extra(module: str, extra: str, shown: str) -> Any:

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from nestedjax.design.options import ReadOptions, setting
-from nestedjax.design.reading.columns import MISSING, TextColumn, clean_text
-from nestedjax.design.reading.numerals import Style, is_number, marks_shown
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import quoted
+from nestedjax.data.options import ReadOptions, setting
+from nestedjax.data.reading.columns import MISSING, TextColumn, clean_text
+from nestedjax.data.reading.numerals import Style, is_number, marks_shown
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.wording import quoted
 
 SAMPLE_ROWS = 200  # enough to tell the header and the decimal mark
 _UNIT_MARK = re.compile(r"[-–/%]|\(.*\)|\[.*\]")

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from nestedjax.design.options import ReadOptions
+from nestedjax.data.options import ReadOptions
 
 _SPACES = " '’\xa0\u202f\u2009"
 

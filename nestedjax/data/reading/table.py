@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from nestedjax.design.factors import Factor
-from nestedjax.design.reading.columns import BadCell, Column
-from nestedjax.design.wording import counted, listing, quoted, suggestion
+from nestedjax.data.factors import Factor
+from nestedjax.data.reading.columns import BadCell, Column
 from nestedjax.errors import InputError
+from nestedjax.support.wording import counted, listing, quoted, suggestion
 
 
 def _row_number(row: int) -> str:

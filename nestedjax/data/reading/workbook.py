@@ -5,12 +5,12 @@ from __future__ import annotations
 import io
 from typing import Any, NamedTuple
 
-from nestedjax.design.options import ReadOptions, setting
-from nestedjax.design.reading import grid
-from nestedjax.design.reading.grid import Row
-from nestedjax.design.reading.table import Table
-from nestedjax.design.wording import listing, quoted, suggestion
+from nestedjax.data.options import ReadOptions, setting
+from nestedjax.data.reading import grid
+from nestedjax.data.reading.grid import Row
+from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
+from nestedjax.support.wording import listing, quoted, suggestion
 
 _Range = tuple[tuple[int, int], tuple[int, int]]
 

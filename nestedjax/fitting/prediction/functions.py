@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from nestedjax.data.factors import NumberLabels, positions_among
 from nestedjax.design.design import Design
-from nestedjax.design.factors import NumberLabels, positions_among
-from nestedjax.design.new_rows import NewRows, NewTerm
 from nestedjax.design.terms import Term
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
+from nestedjax.formula.new_rows import NewRows, NewTerm
+from nestedjax.support.wording import listing, quoted, suggestion
 
 # A function may miss the row space of X by this share of its length, as rounded weights do.
 _ESTIMABLE = 1e-6

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from nestedjax.data.reading import Table, load
 from nestedjax.design.design import Design
-from nestedjax.design.frame import OFFSET
-from nestedjax.design.new_rows import NewRows, NewTerm, encode
-from nestedjax.design.reading import Table, load
-from nestedjax.design.wording import counted, listing, quoted, suggestion
 from nestedjax.errors import InputError
+from nestedjax.formula.frame import OFFSET
+from nestedjax.formula.new_rows import NewRows, NewTerm, encode
+from nestedjax.support.wording import counted, listing, quoted, suggestion
 
 
 def included_terms(design: Design, random: Any) -> list[bool]:

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from nestedjax.analysis.checks import probability
-from nestedjax.analysis.hypotheses import InferenceMethods
-from nestedjax.analysis.predicting import functions as build
-from nestedjax.analysis.predicting.functions import Functions, require_estimable
-from nestedjax.analysis.predicting.grid import column_names, marginal_functions, pair_up
-from nestedjax.analysis.predicting.multiplicity import ADJUSTMENTS, two_sided
-from nestedjax.analysis.predicting.rows import included_terms, new_rows, observation_variances
-from nestedjax.analysis.predicting.variances import prediction_errors
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.fitting.hypotheses import InferenceMethods
+from nestedjax.fitting.prediction import functions as build
+from nestedjax.fitting.prediction.functions import Functions, require_estimable
+from nestedjax.fitting.prediction.multiplicity import ADJUSTMENTS, two_sided
+from nestedjax.fitting.prediction.new_data import included_terms, new_rows, observation_variances
+from nestedjax.fitting.prediction.reference_grid import column_names, marginal_functions, pair_up
+from nestedjax.fitting.prediction.variances import prediction_errors
+from nestedjax.support.checks import probability
+from nestedjax.support.wording import listing, quoted, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd

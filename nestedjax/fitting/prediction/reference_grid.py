@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nestedjax.analysis.predicting.functions import Functions, of_rows
+from nestedjax.data.factors import Factor, number_label
+from nestedjax.data.reading import load
 from nestedjax.design.design import Design
-from nestedjax.design.factors import Factor, number_label
-from nestedjax.design.formula import Term, parse_formula, term_name
-from nestedjax.design.memory import require_memory
-from nestedjax.design.new_rows import NewRows, NewTerm, encode
-from nestedjax.design.reading import load
-from nestedjax.design.transforms import uses
-from nestedjax.design.wording import listing, quoted, suggestion
 from nestedjax.errors import InputError
+from nestedjax.fitting.prediction.functions import Functions, of_rows
+from nestedjax.formula.expansion import Term, parse_formula, term_name
+from nestedjax.formula.new_rows import NewRows, NewTerm, encode
+from nestedjax.formula.transforms import uses
+from nestedjax.support.memory import require_memory
+from nestedjax.support.wording import listing, quoted, suggestion
 
 Values = np.ndarray | Factor
 

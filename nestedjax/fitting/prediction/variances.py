@@ -9,14 +9,14 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from nestedjax.analysis.batch import map_chunks
-from nestedjax.analysis.compiling import quick_jit
-from nestedjax.analysis.predicting.functions import Functions, levels_of
 from nestedjax.design.design import Design
-from nestedjax.design.padding import Padding
 from nestedjax.design.terms import Term
+from nestedjax.fitting.prediction.functions import Functions, levels_of
 from nestedjax.inference.prediction import Islands, Probe, error_expansion, error_variances
 from nestedjax.likelihood.problem import Problem
+from nestedjax.methods.batch import map_chunks
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.padding import Padding
 
 # A chunk has the most passes unless it would hold too many numbers, so that calls share one program.
 _MOST_PASSES = 64

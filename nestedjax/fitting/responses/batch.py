@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.analysis.batch import chunk_size, map_chunks
-from nestedjax.analysis.compiling import batch_jit, quick_jit
-from nestedjax.analysis.procedures import local
-from nestedjax.analysis.rows import Setting, rowwise_floats, rowwise_problem
 from nestedjax.design.design import Design
+from nestedjax.design.replacements import Setting, rowwise_floats, rowwise_problem
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.contrasts import t_statistics
 from nestedjax.inference.uncertainty import Gauge, Local, Uncertainty
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import is_fitted_exactly, split
 from nestedjax.likelihood.problem import Problem, Solution
-from nestedjax.likelihood.rows import row_weights
+from nestedjax.likelihood.reweighting import row_weights
+from nestedjax.methods.batch import chunk_size, map_chunks
+from nestedjax.methods.procedures import local
+from nestedjax.runtime.compiling import batch_jit, quick_jit
 
 # Arithmetic operations in one evaluation of every likelihood, from which fast code repays its compiling.
 _HEAVY = 5e7

@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis.hypotheses import InferenceMethods
-from nestedjax.analysis.methods import bind
-from nestedjax.analysis.predicting.functions import inestimable
-from nestedjax.analysis.responses.batch import Summary, fit_batch, summarise
-from nestedjax.analysis.responses.subset import design_of
-from nestedjax.analysis.result import require_variation
 from nestedjax.design.design import Design
-from nestedjax.design.wording import counted, listing, quoted, suggestion
 from nestedjax.errors import InputError
+from nestedjax.fitting.hypotheses import InferenceMethods
+from nestedjax.fitting.prediction.functions import inestimable
+from nestedjax.fitting.responses.batch import Summary, fit_batch, summarise
+from nestedjax.fitting.responses.subset import design_of
+from nestedjax.fitting.result import require_variation
+from nestedjax.methods.catalogue import bind
 from nestedjax.report.output import plain
 from nestedjax.report.table import Table
+from nestedjax.support.wording import counted, listing, quoted, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from nestedjax.analysis.predicting.grid import grid_columns
+from nestedjax.data.factors import CellLabels, Factor
 from nestedjax.design.design import Design
-from nestedjax.design.factors import CellLabels, Factor
-from nestedjax.design.frame import RandomTerm
 from nestedjax.errors import InputError
+from nestedjax.fitting.prediction.reference_grid import grid_columns
+from nestedjax.formula.frame import RandomTerm
 
 
 def design_of(design: Design, index: int) -> Design:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from nestedjax.inference.distributions import f_sf, t_quantile
+from nestedjax.distributions import f_sf, t_quantile
 from nestedjax.inference.exact.squares import effective_df
 from nestedjax.inference.exact.sums import MeanSquare
 from nestedjax.inference.outcome import Outcome

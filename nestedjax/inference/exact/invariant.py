@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from nestedjax.inference.distributions import chi2_sum_sf
+from nestedjax.distributions import chi2_sum_sf
 from nestedjax.inference.exact.search import highest
 from nestedjax.inference.exact.sums import Sum, with_ratio
 from nestedjax.inference.outcome import Outcome

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from nestedjax.inference.distributions import chi2_sum_sf, f_sf
+from nestedjax.distributions import chi2_sum_sf, f_sf
 from nestedjax.inference.exact.sums import Sum, with_ratio
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.likelihood.projection import Projection, coordinates

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nestedjax.distributions.roots import find_root
 from nestedjax.inference.exact.pivots import Pivot, Statistic
 from nestedjax.inference.exact.search import highest
 from nestedjax.inference.exact.sums import Sum, with_ratio
 from nestedjax.inference.outcome import Outcome
-from nestedjax.inference.roots import find_root
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.structures.base import pytree
 

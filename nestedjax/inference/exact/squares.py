@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from nestedjax.inference.distributions import chi2_cdf, chi2_sf, f_sf
+from nestedjax.distributions import chi2_cdf, chi2_sf, f_sf
 from nestedjax.inference.exact.sums import MeanSquare
 from nestedjax.inference.outcome import Outcome
 from nestedjax.likelihood.problem import Problem, Response

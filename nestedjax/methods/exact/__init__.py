@@ -1,20 +1,20 @@
-"""The exact tests and intervals by name. `analysis.procedures` checks the name, the level and the method."""
+"""The exact tests and intervals by name. `methods.procedures` checks the name, the level and the method."""
 
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis.checks import require_options
-from nestedjax.analysis.exact import coefficients, variances
-from nestedjax.analysis.exact.geometry import geometry_of
-from nestedjax.analysis.exact.stage import Stage
-from nestedjax.analysis.targets import checked_null, null_variance
 from nestedjax.design.design import Design
-from nestedjax.design.wording import quoted
 from nestedjax.errors import InputError
+from nestedjax.geometry.containment import geometry_of
 from nestedjax.inference.exact.coefficients import CoefInterval, CoefTest
 from nestedjax.inference.exact.squares import ResidualInterval, ResidualTest
+from nestedjax.methods.exact import coefficients, variances
+from nestedjax.methods.exact.stage import Stage
+from nestedjax.methods.targets import checked_null, null_variance
+from nestedjax.support.checks import require_options
+from nestedjax.support.wording import quoted
 
 # For each kind of parameter, the methods and their options.
 _COEF = {"exact": ("given",), "within": (), "between": ("term",), "within-between": ()}

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.analysis.exact.geometry import Geometry, Stratum
-from nestedjax.analysis.exact.stage import known_ratios
-from nestedjax.design import projections
 from nestedjax.design.basis import ALIASING
-from nestedjax.design.padding import Padding
-from nestedjax.design.projections import Span
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.geometry import projections
+from nestedjax.geometry.containment import Geometry, Stratum
+from nestedjax.geometry.projections import Span
 from nestedjax.inference.exact.coefficients import KnownRatios, StrataRegression
+from nestedjax.methods.exact.stage import known_ratios
+from nestedjax.runtime.padding import Padding
+from nestedjax.support.wording import listing, quoted
 
 _APPROXIMATE = "method 'satterthwaite' or 'kenward-roger'"
 

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.exact.geometry import Columns, Geometry
-from nestedjax.design import projections
 from nestedjax.design.basis import ALIASING
-from nestedjax.design.padding import Padding
-from nestedjax.design.projections import Span
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.geometry import projections
+from nestedjax.geometry.containment import Columns, Geometry
+from nestedjax.geometry.projections import Span
 from nestedjax.inference.exact.invariant import Spectrum
 from nestedjax.inference.exact.pivots import QuadraticPivot, WaldPivot
 from nestedjax.inference.exact.sums import ContrastSum, OrdinarySum, StructuredSum, Sum
+from nestedjax.runtime.padding import Padding
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted
 
 FORMS = ("gls", "ratio", "pooled")
 

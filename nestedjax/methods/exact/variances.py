@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from nestedjax.analysis import checks
-from nestedjax.analysis.exact import null_law
-from nestedjax.analysis.exact.geometry import Geometry, Stratum
-from nestedjax.analysis.exact.stage import FORMS, Stage
-from nestedjax.design.padding import Padding
-from nestedjax.design.projections import Span
-from nestedjax.design.wording import listing, quoted
 from nestedjax.errors import InputError
+from nestedjax.geometry.containment import Geometry, Stratum
+from nestedjax.geometry.projections import Span
 from nestedjax.inference.exact import invariant, ratios, squares
 from nestedjax.inference.exact.pivots import Pivot, WaldPivot
 from nestedjax.inference.exact.sums import MeanSquare
+from nestedjax.methods.exact import null_distribution
+from nestedjax.methods.exact.stage import FORMS, Stage
+from nestedjax.runtime.padding import Padding
+from nestedjax.support import checks
+from nestedjax.support.wording import listing, quoted
 
 NULL_REPLICATES = 100_000
 
@@ -132,8 +132,8 @@ def likelihood_test(
         raise InputError("Method 'rlrt' tests a zero variance. For another null, choose method 'exact'.")
     count, seed = checks.whole("replicates", replicates, 100), checks.whole("seed", seed, 0)
     found = spectrum(stage)
-    draws: Any = null_law.draw_statistics(found, count, seed)
-    scale: Any = np.asarray(null_law.null_error(found))
+    draws: Any = null_distribution.draw_statistics(found, count, seed)
+    scale: Any = np.asarray(null_distribution.null_error(found))
     padded = invariant.Spectrum(*map(pad, found))
     return invariant.RestrictedLikelihoodTest(
         stage.rss(pad), stage.ratios(), padded, scale, draws, stage.df, stage.slot

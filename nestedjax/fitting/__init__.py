@@ -1,0 +1,1 @@
+"""`Fit` and `Fits`: the estimates from data, and all that follows from them."""

@@ -1,0 +1,1 @@
+"""A formula's text and named columns to arrays."""

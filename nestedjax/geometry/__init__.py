@@ -1,0 +1,1 @@
+"""Subspaces of a design: spans, strata, canonical forms and clusters."""

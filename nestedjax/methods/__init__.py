@@ -1,0 +1,1 @@
+"""A method's name to a bound pytree: the catalogue, and the compiled programs that all callers share."""

@@ -1,0 +1,1 @@
+"""`Model`: a design, with pure functions of its parameters and its response."""

@@ -1,0 +1,1 @@
+"""How programs run: compiling, the cache of compiled programs, padding and chunks."""

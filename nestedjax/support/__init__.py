@@ -1,0 +1,1 @@
+"""Wording of messages, checks of arguments, and limits. Nothing here imports JAX."""

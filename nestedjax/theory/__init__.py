@@ -1,0 +1,1 @@
+"""What estimators do, found without simulation."""
