@@ -36,8 +36,10 @@ def posteriors() -> dict[str, Callable[[], None]]:
     def sampled(centred: bool) -> None:
         mean, sd = priors()
         for place, name in enumerate("ab"):
-            law = distributions.Normal(0, sd[place] if centred else 1).expand([int(data[name].max()) + 1])
-            mean += (numpyro.sample(name, law) * (1 if centred else sd[place]))[data[name]]
+            distribution = distributions.Normal(0, sd[place] if centred else 1).expand(
+                [int(data[name].max()) + 1]
+            )
+            mean += (numpyro.sample(name, distribution) * (1 if centred else sd[place]))[data[name]]
         numpyro.sample("y", distributions.Normal(mean, sd[2]), obs=model.y)
 
     return {

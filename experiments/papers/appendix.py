@@ -55,7 +55,7 @@ def formulas(page: Page, name: str, model: nj.Model) -> None:
 
 
 def histograms(estimates: pd.DataFrame) -> Figure:
-    """Draw the law of the estimates of the variance between groups."""
+    """Draw the distribution of the estimates of the variance between groups."""
     figure = Figure((5, 2.7))
     axis = figure.subplots()
     for method in ("ml", "reml"):

@@ -49,14 +49,16 @@ def transformation(page: Page, folds: int) -> None:
         page.claim(f"{folds}-fold: exact mean of the estimated variance, {name}", truth, own, 1e-9)
 
 
-def simulate(groups: int, folds: int, ratio: float, law: str, replicates: int) -> dict[Any, dict[str, Any]]:
+def simulate(
+    groups: int, folds: int, ratio: float, distribution: str, replicates: int
+) -> dict[Any, dict[str, Any]]:
     """Return the measures of GLS at the true ratios, estimated GLS and OLS, by method and coefficient."""
     study = nj.monte_carlo(
         nj.Model(FORMULAS[folds], layout(groups, folds)),
         nj.Params([0.0, 0.0], [*[ratio] * folds, 1.0]),
         [{"method": "gls", "prior": ratio, "name": "gls"}, "henderson3", "ols"],
-        effects=law,
-        errors=law,
+        effects=distribution,
+        errors=distribution,
         replicates=replicates,
     )
     return {(row["method"], row["parameter"]): row for row in study.to_dict()["results"]}
@@ -65,14 +67,20 @@ def simulate(groups: int, folds: int, ratio: float, law: str, replicates: int) -
 def unbiasedness(page: Page, cases: list[tuple[int, str]], replicates: int) -> None:
     """Check Theorem 2."""
     rows = []
-    for folds, law in cases:
-        results = simulate(5, folds, 1.0, law, replicates)
+    for folds, distribution in cases:
+        results = simulate(5, folds, 1.0, distribution, replicates)
         own = {name: results["henderson3", name] for name in ("Intercept", "x")}
         rows.append(
-            [f"{folds}-fold", law, *(f"{r['bias']:.4f} ({r['bias_mcse']:.4f})" for r in own.values())]
+            [
+                f"{folds}-fold",
+                distribution,
+                *(f"{r['bias']:.4f} ({r['bias_mcse']:.4f})" for r in own.values()),
+            ]
         )
-        for name, row in own.items() if law in SYMMETRIC else ():
-            page.claim(f"{folds}-fold, {law}: bias of {name}", 0, row["bias"], ERRORS * row["bias_mcse"])
+        for name, row in own.items() if distribution in SYMMETRIC else ():
+            page.claim(
+                f"{folds}-fold, {distribution}: bias of {name}", 0, row["bias"], ERRORS * row["bias_mcse"]
+            )
     page.add(
         "## Unbiasedness",
         f"Theorem 2 says that estimated GLS is unbiased if the errors are symmetric. It is silent on skewed "

@@ -52,7 +52,11 @@ def one_way_model(sizes: list[int]) -> nj.Model:
 
 
 def simulated(
-    model: nj.Model, truths: list[tuple], procedures: list[Procedure], replicates: int, law: str = "normal"
+    model: nj.Model,
+    truths: list[tuple],
+    procedures: list[Procedure],
+    replicates: int,
+    distribution: str = "normal",
 ) -> np.ndarray:
     """Return the coverage or the size of each procedure, with a column for each truth."""
     requests: dict[str, list] = {"intervals": [], "tests": []}
@@ -63,7 +67,7 @@ def simulated(
         requests["tests" if of == "test" else "intervals"].append(request | own | refits)
     params = [nj.Params([0.0], [*ratios, 1.0]) for ratios in truths]
     study = nj.monte_carlo(
-        model, params, ["reml"], replicates=replicates, effects=law, errors=law, **requests
+        model, params, ["reml"], replicates=replicates, effects=distribution, errors=distribution, **requests
     ).to_dict()
     rows = [*study["intervals"], *study["tests"]]
     if failed := sum(row["failed"] for row in rows):

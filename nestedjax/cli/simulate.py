@@ -7,8 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli import machine
-from nestedjax.cli.machine import DEFAULT_MACHINE, Machine
+from nestedjax.cli.machine import (
+    DEFAULT_MACHINE,
+    Machine,
+    estimates_as_csv,
+    printed,
+    replicate_as_csv,
+    use_all_cores,
+)
 from nestedjax.cli.options import (
     DEFAULT_DATA,
     DataOptions,
@@ -34,7 +40,7 @@ if TYPE_CHECKING:
 
 _TRUTH = Group("The truth (what is left out comes from the REML fit)", sort_key=0)
 _Values = Annotated[list[str] | None, Parameter(group=_TRUTH, allow_leading_hyphen=True)]
-_Law = Annotated[str, Parameter(group=_TRUTH)]
+_Sampler = Annotated[str, Parameter(group=_TRUTH)]
 # A name may hold commas and equals signs, so only a number ends a pair.
 _PAIR = re.compile(r"\s*(.+?)\s*=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*(?:,|$)")
 
@@ -56,8 +62,8 @@ def simulate(
     coef: _Values = None,
     variances: _Values = None,
     term_covariances: _Values = None,
-    effects: _Law = "normal",
-    errors: _Law = "normal",
+    effects: _Sampler = "normal",
+    errors: _Sampler = "normal",
     json: Json = False,
     format: Format = "text",
     report: Report = None,
@@ -90,9 +96,9 @@ def simulate(
         coef: True coefficients: all in order, as in `1,0.5`, or some by name, as in `x=0.5`.
         variances: True variances, likewise, with the residual's last.
         term_covariances: True covariances within correlated terms, likewise.
-        effects: The law of the random effects: `normal`, `t(df)`, `skewed(skewness)`, `lognormal(sigma)`
-            or `contaminated(share, scale)`.
-        errors: The law of the errors, likewise.
+        effects: The distribution of the random effects: `normal`, `t(df)`, `skewed(skewness)`,
+            `lognormal(sigma)` or `contaminated(share, scale)`.
+        errors: The distribution of the errors, likewise.
         estimates: Also write every replicate's estimates to this CSV file.
         replicate: Print the data of the replicate with this index, as CSV, instead of the results.
     """
@@ -100,7 +106,7 @@ def simulate(
     inputs, format = [file, *data.files()], chosen_format(json, format)
     check_outputs([report, estimates], inputs)
     limits = {name: floats("--mcse", value)[0] for name, value in pairs("--mcse", mcse).items()}
-    machine.use_all_cores()
+    use_all_cores()
     from nestedjax.data.reading import load
     from nestedjax.model.model import Model
     from nestedjax.simulation.monte_carlo import monte_carlo
@@ -124,13 +130,13 @@ def simulate(
         **dataclasses.asdict(machine),
     )
     if replicate is None:
-        print(machine.printed(study, format), end="")
+        print(printed(study, format), end="")
     else:
-        print(machine.replicate_as_csv(study, replicate, 0), end="")
+        print(replicate_as_csv(study, replicate, 0), end="")
     if report is not None:
         write_file(report, study._written("html"), inputs)
     if estimates is not None:
-        write_file(estimates, machine.estimates_as_csv(study), inputs)
+        write_file(estimates, estimates_as_csv(study), inputs)
 
 
 def _truth(model: "Model", **flags: Sequence[str] | None) -> "Params":

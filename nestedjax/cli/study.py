@@ -12,9 +12,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli import machine
 from nestedjax.cli.console import tell
-from nestedjax.cli.machine import DEFAULT_MACHINE, Machine
+from nestedjax.cli.machine import (
+    DEFAULT_MACHINE,
+    Machine,
+    estimates_as_csv,
+    printed,
+    replicate_as_csv,
+    use_all_cores,
+)
 from nestedjax.cli.options import Format, Json, chosen_format
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.report.output import check_target, write_file
@@ -88,7 +94,7 @@ def study(
         scenario: The scenario of `--replicate`.
     """
     format = chosen_format(json, format)
-    machine.use_all_cores()
+    use_all_cores()
     from nestedjax.simulation import hosts
     from nestedjax.simulation.monte_carlo import monte_carlo
     from nestedjax.simulation.spec import read_spec
@@ -106,10 +112,10 @@ def study(
     if cluster.process:
         return
     if replicate is not None:
-        print(machine.replicate_as_csv(result, replicate, scenario), end="")
+        print(replicate_as_csv(result, replicate, scenario), end="")
         return
     written = _write(result, folder, estimates)
-    print(machine.printed(result, format), end="", flush=True)
+    print(printed(result, format), end="", flush=True)
     tell(f"Wrote {', '.join(written)} in {folder}.")
 
 
@@ -138,7 +144,7 @@ def _write(result: "Study", folder: Path, estimates: bool) -> list[str]:
         figures.save(result.plot(measure), folder / written[-1], ())
     if estimates:
         written.append("estimates.csv")
-        write_file(folder / written[-1], machine.estimates_as_csv(result))
+        write_file(folder / written[-1], estimates_as_csv(result))
     return written
 
 

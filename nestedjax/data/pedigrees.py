@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nestedjax.data.factors import respell
-from nestedjax.data.reading.table import Table
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import listing, quoted
@@ -22,17 +22,17 @@ _UNKNOWN = frozenset(["0", "-1", "-", "*", "?", ".", "na", "nan", "none", "unkno
 _Parents = dict[str, tuple[str, ...]]  # Each animal's known parents; one twice if it was selfed.
 
 
-def _column(table: Table, words: Sequence[str]) -> str | None:
+def _column(table: Dataset, words: Sequence[str]) -> str | None:
     plain = {re.sub(r"[\W_]|(?<=.)id$", "", name.casefold()): name for name in table.names}
     return next((plain[word] for word in words if word in plain), None)
 
 
-def is_pedigree(table: Table) -> bool:
+def is_pedigree(table: Dataset) -> bool:
     """Tell whether a table has columns named for both parents."""
     return _column(table, _SIRE) is not None and _column(table, _DAM) is not None
 
 
-def additive_relationships(table: Table, columns: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
+def additive_relationships(table: Dataset, columns: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
     """Return the animals, listed ones first, and their relationships by the tabular method."""
     parents = _parents(table, _three_columns(table, columns))
     size = len(parents)
@@ -61,7 +61,7 @@ def additive_relationships(table: Table, columns: Sequence[str] | None) -> tuple
     return list(parents), matrix[np.ix_(order, order)]
 
 
-def _three_columns(table: Table, columns: Sequence[str] | None) -> Sequence[str]:
+def _three_columns(table: Dataset, columns: Sequence[str] | None) -> Sequence[str]:
     if columns is not None:
         if isinstance(columns, str) or len(set(columns)) != 3:
             raise InputError("columns= takes three names: those of the animal, its sire and its dam.")
@@ -78,7 +78,7 @@ def _three_columns(table: Table, columns: Sequence[str] | None) -> Sequence[str]
     )
 
 
-def _parents(table: Table, columns: Sequence[str]) -> _Parents:
+def _parents(table: Dataset, columns: Sequence[str]) -> _Parents:
     animals, sires, dams = (np.asarray(table.labels(name)).tolist() for name in columns)
     if not animals:
         raise InputError("The pedigree has no rows.")

@@ -15,7 +15,7 @@ from nestedjax.data.options import ReadOptions
 from nestedjax.data.pedigrees import additive_relationships, is_pedigree
 from nestedjax.data.reading import load
 from nestedjax.data.reading.arrays import column_of, library_of
-from nestedjax.data.reading.table import Table
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import counted, listing, quoted
@@ -152,7 +152,7 @@ def _from_square_frame(frame: pd.DataFrame, what: str) -> tuple[Sequence[str], A
     return rows if list(spelt) == list(rows) else spelt, frame.iloc[:, order]
 
 
-def _from_table(table: Table, what: str) -> tuple[Sequence[str], np.ndarray]:
+def _from_table(table: Dataset, what: str) -> tuple[Sequence[str], np.ndarray]:
     size, first = table.n_rows, len(table.names) - table.n_rows
     if first not in (0, 1) or size == 0:
         raise InputError(

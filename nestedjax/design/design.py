@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.basis import Compressed, Whitening, compress
-from nestedjax.design.choose import choose_structure, effect_of
+from nestedjax.design.choose import choose_structure
+from nestedjax.design.crossing import effect_of
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.identifiability import require_groups, require_identifiable
 from nestedjax.design.search_grid import plan
@@ -88,23 +89,23 @@ class Design:
         cells = self.compressed.cells
         return () if cells is None else plan_gathers(cells.codes, self.compressed.cell_basis, cells.count)
 
-    def problem(self, *, compact: bool = False, rowwise: bool = False) -> Problem:
+    def problem(self, *, single: bool = False, rowwise: bool = False) -> Problem:
         """Return the design for the JAX layers. Its arrays are NumPy's: pass it to a jitted function.
 
         Args:
-            compact: For one data set: quick to compile, and padded so that designs of like size share a
+            single: For one data set: quick to compile, and padded so that designs of like size share a
                 program. Pass responses through `pad`.
             rowwise: Compress no rows and pool no levels. This is slower, but X and the weights enter
                 row by row, and a ratio may be an array with one entry for each level.
         """
-        return self._built(compact, rowwise)[0]
+        return self._built(single, rowwise)[0]
 
-    def padding(self, compact: bool) -> Padding:
+    def padding(self, single: bool) -> Padding:
         """Return the padding of a problem's axes. Where work is cubic in the levels, there is none."""
-        return Padding(compact and self.compressed.is_nested)
+        return Padding(single and self.compressed.is_nested)
 
     def pad(self, y: np.ndarray) -> np.ndarray:
-        """Pad a response for the compact problem."""
+        """Pad a response for the problem of a single data set."""
         return self.padding(True)(y)
 
     def split(self, components: Any) -> tuple[Any, Any]:
@@ -112,18 +113,18 @@ class Design:
         user = components @ self.to_user.T.astype(components.dtype) if self.covariance_names else components
         return user[..., : len(self.variance_names)], user[..., len(self.variance_names) :]
 
-    def _built(self, compact: bool, rowwise: bool) -> tuple[Problem, float]:
-        if (compact, rowwise) not in self._problems:
+    def _built(self, single: bool, rowwise: bool) -> tuple[Problem, float]:
+        if (single, rowwise) not in self._problems:
             compressed = (
                 compress(self.frame, self.terms, self.whitening, True) if rowwise else self.compressed
             )
-            self._problems[compact, rowwise] = self._assemble(compressed, compact, rowwise)
-        return self._problems[compact, rowwise]
+            self._problems[single, rowwise] = self._assemble(compressed, single, rowwise)
+        return self._problems[single, rowwise]
 
-    def _assemble(self, design: Compressed, compact: bool, rowwise: bool) -> tuple[Problem, float]:
-        pad, exact = self.padding(compact), Padding(False)
+    def _assemble(self, design: Compressed, single: bool, rowwise: bool) -> tuple[Problem, float]:
+        pad, exact = self.padding(single), Padding(False)
         choice = choose_structure(design, pad, levelwise=rowwise)
-        cone, grid = plan(design, choice.cost, compact, self._effective_groups)
+        cone, grid = plan(design, choice.cost, single, self._effective_groups)
         x = pad.flat(design.x)
         weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
         root_weights, error_root = self.whitening.root_weights, self.whitening.error_root
@@ -151,7 +152,8 @@ class Design:
             log_det_error=scalars[2],
             cone=cone,
             grid=grid,
-            compact=compact,
+            padded=pad.enabled,
+            unroll=not single,
         )
         return problem, choice.cost
 

@@ -17,7 +17,7 @@ from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import listing, quoted
 
 
-class Setting(NamedTuple):
+class Replacements(NamedTuple):
     """A problem, and the arguments of `likelihood.reweighting.with_rows` that are still to be put in it."""
 
     base: Problem
@@ -48,13 +48,13 @@ class Setting(NamedTuple):
         return jnp.where(self.weights == 0, y[jnp.argmax(self.weights)], y)
 
 
-def setting(
+def replacements(
     design: Design, x: Any = None, z: Mapping[str, Any] | None = None, weights: Any = None
-) -> Setting:
-    """Check what replaces a design's arrays. With nothing, the setting holds the compressed problem."""
+) -> Replacements:
+    """Check what replaces a design's arrays. With nothing, the result holds the compressed problem."""
     if x is None and z is None and weights is None:
-        return Setting(design.problem())
-    return Setting(
+        return Replacements(design.problem())
+    return Replacements(
         rowwise_problem(design, general=z is not None),
         None if x is None else _fixed_columns(design, x),
         None if z is None else _random_columns(design, z),
@@ -63,7 +63,7 @@ def setting(
 
 
 def rowwise_problem(design: Design, general: bool = False) -> Problem:
-    """Return the problem for `likelihood.reweighting`, if memory allows. `general` means that Z will change."""
+    """Return the problem for `likelihood.reweighting`, if memory allows. `general`: Z will change."""
     require_memory(24 * rowwise_floats(design, general), f"The {design.n:,} rows, taken one by one,")
     return design.problem(rowwise=True)
 

@@ -23,7 +23,7 @@ GRID_BUDGET = 4e7
 COSTLY = 2e6
 
 
-def plan(design: Compressed, cost: float, compact: bool, effective_groups: float) -> tuple[Cone, Grid]:
+def plan(design: Compressed, cost: float, single: bool, effective_groups: float) -> tuple[Cone, Grid]:
     """Return the cone of a design's ratios and its grid, given the cost of one evaluation."""
     count = sum(len(term.z) for term in design.terms)
     floor, spread, typical, levels = (np.zeros(count) for _ in range(4))
@@ -41,7 +41,7 @@ def plan(design: Compressed, cost: float, compact: bool, effective_groups: float
         floor[own] = floor[own].min()  # The columns of a block get rotated into each other.
     cone = Cone(floor, coupling, tuple(term.term.slots for term in design.terms if len(term.z) > 1))  # type: ignore[arg-type]
     span, flat = np.log(REACH * spread), effective_groups < FEW_GROUPS
-    counts = _whole_counts(span * (FINER if flat else 1), cost, compact) if not cone.blocks else None
+    counts = _whole_counts(span * (FINER if flat else 1), cost, single) if not cone.blocks else None
     whole = counts is not None
     if counts is None:
         counts = np.full(count, LINE_POINTS if cost < COSTLY else LINE_POINTS // 3)
@@ -55,12 +55,12 @@ def plan(design: Compressed, cost: float, compact: bool, effective_groups: float
         tuple(counts.tolist()),
         order,
         whole,
-        thorough=compact or flat,
+        thorough=single or flat,
         costly=bool(cost >= COSTLY),
     )
 
 
-def _whole_counts(span: np.ndarray, cost: float, compact: bool) -> np.ndarray | None:
+def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | None:
     """Return the points on each axis of a whole grid, or None if it is out of reach."""
     if span.size > len(SPACING):
         return None
@@ -68,7 +68,7 @@ def _whole_counts(span: np.ndarray, cost: float, compact: bool) -> np.ndarray | 
     if span.size == 1:  # Rounded up to a few counts, so that designs of one shape share a program.
         needed += -(needed - 1) % 4
     fixed = np.full(span.size, MOST_POINTS[span.size - 1])
-    options = [fixed, needed] if compact else [needed]
+    options = [fixed, needed] if single else [needed]
     return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)
 
 

@@ -1,4 +1,4 @@
-"""Probability laws that broadcast and work under `jit`, `vmap` and `grad`.
+"""Probability distributions that broadcast and work under `jit`, `vmap` and `grad`.
 
 Degrees of freedom need not be integers. Tails keep their relative accuracy. An argument outside
 its domain gives NaN.

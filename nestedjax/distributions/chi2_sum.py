@@ -1,4 +1,4 @@
-"""The law of a weighted sum of independent χ² variables.
+"""The distribution of a weighted sum of independent χ² variables.
 
 With K the cumulant generating function and g(s) = K(s) − s x − log s, the upper tail is the integral
 of exp g(s) / 2πi up a contour right of zero. Imhof (1961) integrates along the imaginary axis, where

@@ -51,5 +51,7 @@ class Intraclass(Estimator):
         cone = Cone((least / self.largest)[None], jnp.zeros((1, 1), dtype), ())
         grid = cone.floor * (jnp.geomspace(1, _GRID_END / least, _GRID_POINTS, dtype=dtype) - 1)
         start = grid[jnp.nanargmin(jax.vmap(lambda height: deviance([height]))(grid))]
-        summit = climb(usual._replace(deviance=deviance, cone=cone, approximate=None), start[None])
-        return local_maximum(sample, summit.ratios + lowest, summit.ratios > 0, self.reml, summit.converged)
+        maximum = climb(usual._replace(deviance=deviance, cone=cone, approximate=None), start[None])
+        return local_maximum(
+            sample, maximum.ratios + lowest, maximum.ratios > 0, self.reml, maximum.converged
+        )

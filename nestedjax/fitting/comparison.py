@@ -94,10 +94,10 @@ def _chi2_p(statistic: float, df: int, on_bound: bool) -> float:
 
 
 def _boundary_note(number: int, df: int, added: int) -> str:
-    law = f"p is from an equal mixture of chi-square laws on {df - 1} and {df} df"
+    distribution = f"p is from an equal mixture of chi-square distributions on {df - 1} and {df} df"
     if added == 1:
-        return f"Model {number} adds a variance, whose null value is on its boundary, so {law}."
-    return f"Model {number} adds {added} variances, so {law}, which errs on the large side."
+        return f"Model {number} adds a variance, whose null value is on its boundary, so {distribution}."
+    return f"Model {number} adds {added} variances, so {distribution}, which errs on the large side."
 
 
 def _bootstrap_p(
@@ -141,7 +141,7 @@ def _same_fixed(first: Design, second: Design) -> bool:
 
 
 def is_special_case(small: Inferring, large: Inferring) -> bool:
-    """Tell whether every law that one model allows, the other allows too."""
+    """Tell whether every distribution that one model allows, the other allows too."""
     inner, outer = small._design, large._design
     errors = [(design.frame.weights, design.covariances.get("residual")) for design in (inner, outer)]
     return (

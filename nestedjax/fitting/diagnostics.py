@@ -131,4 +131,4 @@ def _residuals(problem: Problem, marginal: Array, components: Array) -> tuple[Ar
 
 @quick_jit
 def _leverage(problem: Problem, components: Array) -> Array:
-    return leverage(replace(problem, compact=True), split(components)[0])
+    return leverage(replace(problem, unroll=False), split(components)[0])

@@ -192,12 +192,12 @@ class DisplayMethods(SummaryMethods, DiagnosticMethods, PredictionMethods):
                 return curve
         return self.profile(name, of="variance", level=wider, points=_PROFILE_POINTS)
 
-    def _profile_curves(self, names: list[str], level: float) -> dict[str, plots.Profile]:
+    def _profile_curves(self, names: list[str], level: float) -> dict[str, plots.DevianceCurve]:
         curves, refusals = {}, []
         for name in names:
             try:
                 own = self._profile_across(name, level)
-                curves[name] = plots.Profile(own.values, own.deviance, own.estimate, own.method)
+                curves[name] = plots.DevianceCurve(own.values, own.deviance, own.estimate, own.method)
             except InputError as refusal:
                 refusals.append(refusal)
         if not curves:

@@ -122,13 +122,13 @@ class InferenceMethods(Inferring):
 
     def _bound(self, bind: Callable[..., Any], name: Any, options: dict[str, Any], **arguments: Any) -> Any:
         """Return an interval or a test for this fit's design and estimator."""
-        for option in options.keys() & {"compact", "design", "estimator"}:
+        for option in options.keys() & {"single", "design", "estimator"}:
             raise InputError(
                 f"The tests and intervals of a fit have no option '{option}'. Leave it out. For another "
                 "estimator, fit again by that method."
             )
         with jax.enable_x64(True):
-            return bind(self._design, name, compact=True, estimator=self._estimator, **arguments, **options)
+            return bind(self._design, name, single=True, estimator=self._estimator, **arguments, **options)
 
     def test(
         self, name: Any, *, of: str | None = None, method: str | None = None, null: Any = 0.0, **options: Any
@@ -219,7 +219,7 @@ class InferenceMethods(Inferring):
         else:
             estimate = targets.quantity(self._design, target).at(best._solution.working)
         held = values / (1 - values) if of == "icc" else values
-        deviance = best._run(ProfileCurve(targets.held(self._design, target, reml), held))
+        deviance = best._run(ProfileCurve(targets.constraint(self._design, target, reml), held))
         _require_numbers(deviance, f"profile of {quoted(name)}")
         return Profile(name, of, best.method, float(estimate), values, deviance)
 

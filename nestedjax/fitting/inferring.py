@@ -12,7 +12,7 @@ from jax import Array
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.fitting.result import FitResult
 from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
-from nestedjax.inference.uncertainty import Curvature, Local, Uncertainty
+from nestedjax.inference.uncertainty import Curvature, FromCurvature, Uncertainty
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import procedures
 from nestedjax.methods.batch import chunk_size, map_chunks
@@ -70,11 +70,11 @@ class Inferring(FitResult):
             return self._maximum(procedure.reml)._run(procedure.procedure)
         if isinstance(procedure, BootstrapInterval):
             return procedure.conclude(self._replicates(procedure.replicates, int(procedure.resampler.seed)))
-        if not isinstance(procedure, Local):
+        if not isinstance(procedure, FromCurvature):
             return self._compute(procedure)
-        # Whatever the method, a fit's own solution has one gauge.
+        # Whatever the method, a fit's own solution has one meter.
         if "curvature" not in self._remembered:
-            self._remembered["curvature"] = self._compute(procedure.gauge)
+            self._remembered["curvature"] = self._compute(procedure.meter)
         with np.errstate(invalid="ignore", divide="ignore"):
             return procedure.conclude(self._remembered["curvature"])
 

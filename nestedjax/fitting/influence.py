@@ -15,7 +15,7 @@ from nestedjax.design.replacements import rowwise_floats, rowwise_problem
 from nestedjax.errors import InputError
 from nestedjax.fitting.result import FitResult
 from nestedjax.inference import influence
-from nestedjax.inference.influence import Deletion, Spread, Whole
+from nestedjax.inference.influence import Deletion, FullFit, Spread
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
 from nestedjax.methods.batch import map_chunks
@@ -96,10 +96,10 @@ def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Infl
     """Delete each row or each level of `group`, in one step or by refitting."""
     design, reml, components = fit._design, _is_reml(fit), fit._solution.components
     codes, labels = _units(design, group)
-    problem = replace(rowwise_problem(design), compact=True)
+    problem = replace(rowwise_problem(design), unroll=False)
     with jax.enable_x64(True):
         spread, information, elasticity = _precision(fit._problem, components, design.to_user, reml, exact)
-        whole = Whole(problem, fit._y, components, design.to_user, information, elasticity, reml)
+        whole = FullFit(problem, fit._y, components, design.to_user, information, elasticity, reml)
         if _has_row_formulas(design, group) and not exact:
             deleted = _step_rows(whole, max(_CHUNK_FLOATS // (problem.p + len(components)) ** 2, 1))
         else:
@@ -113,7 +113,7 @@ def cooks_distances(fit: FitResult, group: str | None) -> np.ndarray:
     _is_reml(fit)
     design = fit._design
     codes, _ = _units(design, group)
-    arguments = replace(rowwise_problem(design), compact=True), fit._y, fit._solution.components
+    arguments = replace(rowwise_problem(design), unroll=False), fit._y, fit._solution.components
     with jax.enable_x64(True):
         if _has_row_formulas(design, group):
             coef, estimable, _ = jax.device_get(_coef_rows(*arguments))
@@ -170,7 +170,7 @@ def _precision(
     return *values, elasticity
 
 
-def _delete(whole: Whole, kept: Array, exact: bool) -> Deletion:
+def _delete(whole: FullFit, kept: Array, exact: bool) -> Deletion:
     return jax.vmap(influence.refit_without if exact else influence.step_without, (None, 0))(whole, kept)
 
 

@@ -44,9 +44,9 @@ class FitResult:
 
     def __init__(self, design: Design, y: np.ndarray, method: str, options: Mapping[str, Any]) -> None:
         self._design, self._y, self._options = design, y, dict(options)
-        self._problem = design.problem(compact=True)
+        self._problem = design.problem(single=True)
         with jax.enable_x64(True):
-            self._estimator = bind(design, method, compact=True, **options)
+            self._estimator = bind(design, method, single=True, **options)
             solve = _solve_nested if design.compressed.is_nested else _solve_general
             solved = jax.device_get(solve(self._problem, self._estimator, design.pad(y)))
         self._response, self._solution, self.coef_covariance, self._effects, exact = solved

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nestedjax.data.factors import Factor, NumberLabels, cross
-from nestedjax.data.reading.table import Table
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Bar
 from nestedjax.formula.syntax import Name
@@ -17,7 +17,7 @@ from nestedjax.support.wording import counted, listing, quoted
 
 
 def complete_rows(
-    table: Table, needed: Sequence[Use], optional: Sequence[Use]
+    table: Dataset, needed: Sequence[Use], optional: Sequence[Use]
 ) -> tuple[Scope, np.ndarray, list[str]]:
     """Convert columns, and keep the rows that have all the needed ones.
 

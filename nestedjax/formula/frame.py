@@ -13,7 +13,7 @@ from nestedjax.data.factors import Factor, cross
 from nestedjax.data.options import ReadOptions
 from nestedjax.data.reading import load
 from nestedjax.data.reading.arrays import column_of
-from nestedjax.data.reading.table import Table
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.complete_cases import complete_rows, label_notes, reused_label_notes
 from nestedjax.formula.expansion import Bar, Formula, Term, parse_formula, term_name
@@ -127,7 +127,7 @@ def build_frame(
 
     Args:
         formula: An lme4 formula.
-        data: A path, "-" for standard input, a data frame, a dict of columns or a `Table`.
+        data: A path, "-" for standard input, a data frame, a dict of columns or a `Dataset`.
         weights: Precision weights, as a column's name or an array.
         offset: A known part of the mean, as a column's name or an array.
         read: How to read a file.
@@ -185,7 +185,7 @@ def uses_of(terms: Iterable[Term], kind: str) -> Iterable[Use]:
     return (use for node in nodes for use in uses(node, kind))
 
 
-def _side_column(table: Table, given: Any, array_name: str) -> tuple[Table, Term]:
+def _side_column(table: Dataset, given: Any, array_name: str) -> tuple[Dataset, Term]:
     if given is None:
         return table, ()
     if isinstance(given, str):
@@ -194,7 +194,7 @@ def _side_column(table: Table, given: Any, array_name: str) -> tuple[Table, Term
     return table.with_column(array_name, column), (Name(array_name),)
 
 
-def _responses(parsed: Formula, table: Table, needed: list[Use], required: bool) -> Term:
+def _responses(parsed: Formula, table: Dataset, needed: list[Use], required: bool) -> Term:
     """Expand patterns, and return nothing for a design without a response."""
     taken = {table.resolve(name) for name, _ in needed}
     responses: list[Node] = []

@@ -100,18 +100,18 @@ class Geometry:
         df: Any = np.asarray((self.n if larger is None else larger.rank) - smaller.rank, float)
         return MeanSquare(smaller.projection(pad), None if larger is None else larger.projection(pad), df)
 
-    def stratum(self, slot: int | None) -> "Stratum":
+    def stratum(self, slot: int | None) -> "SphericalPart":
         """Return what a column adds to all that would not absorb it; for None, what all columns leave."""
         if slot is None:
-            return Stratum(self, self.everything, None)
-        return Stratum(self, self.sides(slot, with_x=False)[0], slot)
+            return SphericalPart(self, self.everything, None)
+        return SphericalPart(self, self.sides(slot, with_x=False)[0], slot)
 
 
 geometry_of = per_design(Geometry)
 
 
 @dataclass(frozen=True)
-class Stratum:
+class SphericalPart:
     """What the column `slot` adds to the columns `below`, or with None all that they leave."""
 
     geometry: Geometry

@@ -23,7 +23,7 @@ _BISECTIONS = 48
 
 
 class Backend(NamedTuple):
-    """An array namespace, with the laws and the root finder that suit it."""
+    """An array namespace, with the distributions and the root finder that suit it."""
 
     xp: Any
     t_sf: Callable[..., Any]

@@ -72,7 +72,7 @@ def _kenward_roger(uncertainty: Uncertainty, rows: Any) -> tuple[Any, Any]:
 
 
 def t_interval(estimate: Any, se: Any, df: Any, level: Any) -> tuple[Any, Any]:
-    """Return the central interval of a t law."""
+    """Return the central interval of a t distribution."""
     margin = -backend_of(se).t_quantile((1 - level) / 2, df) * se
     return estimate - margin, estimate + margin
 

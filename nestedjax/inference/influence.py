@@ -5,7 +5,6 @@ whole data, and takes one step of Fisher scoring in those, within their bounds. 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +52,7 @@ class Deletion(NamedTuple):
 
 
 @pytree
-class Whole:
+class FullFit:
     """The fit to all rows.
 
     Attributes:
@@ -99,7 +98,7 @@ def coef_without_each_row(problem: Problem, y: Array, components: Array) -> tupl
 
     That vector is ∂β̂/∂yᵢ over the root of Pᵢᵢ, on the orthonormal X. The errors must be independent.
     """
-    response, ratios, alone = _reduce(problem, y), criteria.split(components)[0], _is_alone(problem)
+    response, ratios, alone = problem.reduce(y), criteria.split(components)[0], _is_alone(problem)
 
     def step_at(cells: Array) -> tuple[Array, Array]:
         step = criteria.regress(problem.sample(response._replace(cells=cells)), ratios).step
@@ -112,7 +111,7 @@ def coef_without_each_row(problem: Problem, y: Array, components: Array) -> tupl
     return coef, estimable, (pulls / jnp.sqrt(precisions)[None]).T
 
 
-def refit_without(whole: Whole, kept: Array) -> Deletion:
+def refit_without(whole: FullFit, kept: Array) -> Deletion:
     """Maximise the likelihood of the rows that are kept, globally."""
     sample, estimable = _sample_without(whole.problem, whole.y, kept, whole.reml)
     solution = maximum_likelihood(sample, whole.reml)
@@ -121,7 +120,7 @@ def refit_without(whole: Whole, kept: Array) -> Deletion:
     return Deletion(solution.coef, solution.components, spread, estimable, identified, solution.converged)
 
 
-def step_without(whole: Whole, kept: Array) -> Deletion:
+def step_without(whole: FullFit, kept: Array) -> Deletion:
     """Delete any rows in one step."""
     sample, estimable = _sample_without(whole.problem, whole.y, kept, whole.reml)
     score = jax.jacfwd(criteria.marginal_loglik, argnums=1)(sample, whole.components, whole.reml)
@@ -129,14 +128,14 @@ def step_without(whole: Whole, kept: Array) -> Deletion:
     return _step(whole, _gls(sample, whole.components), score, information, spread, estimable)
 
 
-def step_without_each_row(whole: Whole, chunk: int) -> Deletion:
+def step_without_each_row(whole: FullFit, chunk: int) -> Deletion:
     """Return `step_without` of every row, in time linear in their number. The errors must be independent.
 
     Without row i, log det V gains log (V⁻¹)ᵢᵢ, its restricted form gains log Pᵢᵢ, and yᵀPy loses
     (Py)ᵢ²/Pᵢᵢ. One backward pass gives each of these for all rows.
     """
     problem, at, reml = whole.problem, whole.components, whole.reml
-    response = _reduce(problem, whole.y)
+    response = problem.reduce(whole.y)
     sample, alone = problem.sample(response), _is_alone(problem)
 
     def changes(components: Array) -> tuple[Array, Array]:
@@ -170,14 +169,9 @@ def _map_in_chunks(function: Callable[[Any], Any], items: Any, chunk: int) -> An
     return jax.tree.map(lambda result: result.reshape(chunks * size, *result.shape[2:])[:count], results)
 
 
-def _reduce(problem: Problem, y: Array) -> Response:
-    # A compact problem would take the rows past n for padding.
-    return replace(problem, compact=False).reduce(y)
-
-
 def _sample_without(problem: Problem, y: Array, kept: Array, reml: bool) -> tuple[Sample, Array]:
     rest, estimable = without_rows(problem, kept, reml)
-    return rest.sample(_reduce(rest, y)), estimable
+    return rest.sample(rest.reduce(y)), estimable
 
 
 def _gls(sample: Sample, components: Array) -> Array:
@@ -232,7 +226,7 @@ def _is_identified(information: Array, whole: Array) -> Array:
 
 
 def _step(
-    whole: Whole, coef: Array, score: Array, information: Array, spread: Spread, estimable: Array
+    whole: FullFit, coef: Array, score: Array, information: Array, spread: Spread, estimable: Array
 ) -> Deletion:
     """Maximise the quadratic that the score and the information define, over admissible components."""
     ratios, residual = criteria.split(whole.components)
@@ -249,11 +243,11 @@ def _step(
     def value(at: Sequence[Array]) -> Array:
         return deviance.at(jnp.stack(at) - ratios)
 
-    summit = climb(
+    maximum = climb(
         Surface(value, whole.problem.cone, negligible(ratios.dtype) * whole.problem.n, True), ratios
     )
-    scale = 1 + slope[-1] / bend[-1, -1] - link @ (summit.ratios - ratios)
-    components = residual * jnp.append(summit.ratios, scale)
+    scale = 1 + slope[-1] / bend[-1, -1] - link @ (maximum.ratios - ratios)
+    components = residual * jnp.append(maximum.ratios, scale)
     # By Euler's theorem this is the first-order change, and is exact if all variances change in proportion.
     moved = jax.tree.map(lambda size, rate: size * (rate @ components), spread, whole.elasticity)
-    return Deletion(coef, components, moved, estimable, identified, summit.converged & (scale > 0))
+    return Deletion(coef, components, moved, estimable, identified, maximum.converged & (scale > 0))

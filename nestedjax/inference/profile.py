@@ -35,7 +35,7 @@ _LINE_POINTS, _FEW_POINTS = 16, 3
 
 
 @pytree
-class Held:
+class Constraint:
     """A quantity to hold fixed.
 
     Attributes:
@@ -77,18 +77,18 @@ class _Profile:
     (√r, b). Then b is free, S is any covariance, and the two take the place of the term's other ratios.
     """
 
-    def __init__(self, held: Held, sample: Sample, solution: Solution) -> None:
+    def __init__(self, constraint: Constraint, sample: Sample, solution: Solution) -> None:
         cone = sample.problem.cone
-        self.held, self.sample, self.cone = held, sample, cone
+        self.constraint, self.sample, self.cone = constraint, sample, cone
         self.ratios, self.residual = split(jax.lax.stop_gradient(solution.working))
-        self.df = sample.problem.n - held.reml * sample.problem.p
+        self.df = sample.problem.n - constraint.reml * sample.problem.p
         self.least, self.estimate, self.variance = self._unconstrained(self.ratios)
         self.scale = cone.scale(self.ratios)
         # These ratios are all above zero, as the freed one must be: the residual variance grows with it.
         self.lifted = self.ratios.at[: self.scale.size].add(self.scale)
-        self.start = jnp.where(held.freed, self.lifted, self.ratios)
-        if held.axes is not None:
-            self._factor_term(held.axes, np.array(held.slots))
+        self.start = jnp.where(constraint.freed, self.lifted, self.ratios)
+        if constraint.axes is not None:
+            self._factor_term(constraint.axes, np.array(constraint.slots))
 
     def _factor_term(self, axes: Array, slots: np.ndarray) -> None:
         """Move the start and the cone to the coordinates (b, S)."""
@@ -98,30 +98,30 @@ class _Profile:
         b = term[1:, 0] / jnp.sqrt(term[0, 0])
         self.start = self.start.at[slots[1:, 1:]].set(term[1:, 1:] - jnp.outer(b, b))
         self.start = self.start.at[slots[1:, 0]].set(b / self.unit)
-        others = [block for block in self.cone.blocks if block != self.held.slots]
-        own = [tuple(row[1:] for row in self.held.slots[1:])] if len(slots) > 2 else []
+        others = [block for block in self.cone.blocks if block != self.constraint.slots]
+        own = [tuple(row[1:] for row in self.constraint.slots[1:])] if len(slots) > 2 else []
         self.cone = _Loosened(self.cone.floor, self.cone.coupling, (*others, *own), len(slots) - 1)
 
     def _holding(self, free: Array, ratio: Array) -> Array:
         """Return the ratios at a point of the search, given the held one."""
-        held = self.held
-        if held.axes is None:
-            return jnp.where(held.freed, ratio, free)
-        slots = np.array(held.slots)
+        constraint = self.constraint
+        if constraint.axes is None:
+            return jnp.where(constraint.freed, ratio, free)
+        slots = np.array(constraint.slots)
         u = jnp.append(jnp.sqrt(ratio), free[slots[1:, 0]] * self.unit)
-        term = held.axes @ (jnp.outer(u, u) + jnp.pad(free[slots[1:, 1:]], (1, 0))) @ held.axes.T
+        term = constraint.axes @ (jnp.outer(u, u) + jnp.pad(free[slots[1:, 1:]], (1, 0))) @ constraint.axes.T
         lower = np.tril_indices(len(slots))
         return free.at[slots[lower]].set(term[lower])
 
     def _regress(self, sample: Sample, ratios: Ratios) -> tuple[Array, Array, Array, Array]:
         """Return the determinants, r², the contrast's estimate and its variance over the residual's."""
-        problem, row = sample.problem, self.held.contrast @ sample.problem.basis
+        problem, row = sample.problem, self.constraint.contrast @ sample.problem.basis
         log_det, gram = sample.evaluate(ratios)
-        log_det_x, rss, step = eliminate(gram, problem.compact)
-        _, negative, _ = eliminate(Gram(gram.xx, row, jnp.zeros_like(rss)), problem.compact)
-        variance = jnp.where(self.held.kind == CONTRAST, -negative, 1)
+        log_det_x, rss, step = eliminate(gram, problem.unroll)
+        _, negative, _ = eliminate(Gram(gram.xx, row, jnp.zeros_like(rss)), problem.unroll)
+        variance = jnp.where(self.constraint.kind == CONTRAST, -negative, 1)
         return (
-            log_det + self.held.reml * log_det_x,
+            log_det + self.constraint.reml * log_det_x,
             rss / self.residual,
             row @ (sample.pilot + step),
             variance,
@@ -129,22 +129,26 @@ class _Profile:
 
     def _unconstrained(self, ratios: Array) -> tuple[Array, Array, Array]:
         """Return the least deviance at these ratios, the quantity there, and the variance of a contrast."""
-        held = self.held
+        constraint = self.constraint
         log_dets, rss, contrast, variance = self._regress(self.sample, ratios)
         unit = jnp.append(ratios, 1)
-        factor = jnp.where(held.kind == ODDS, 1 / (held.rest @ unit), self.residual * rss / self.df)
-        value = jnp.where(held.kind == CONTRAST, contrast, held.own @ unit * factor)
+        factor = jnp.where(
+            constraint.kind == ODDS, 1 / (constraint.rest @ unit), self.residual * rss / self.df
+        )
+        value = jnp.where(constraint.kind == CONTRAST, contrast, constraint.own @ unit * factor)
         return log_dets + self.df * (jnp.log(rss / self.df) + 1), value, variance
 
     def _deviance(self, sample: Sample, value: Array, point: Ratios) -> Array:
-        held, free = self.held, jnp.asarray(point)
-        growth = jnp.sum(jnp.where(held.freed, free, 0) / jnp.where(held.freed, self.start, 1))
+        constraint, free = self.constraint, jnp.asarray(point)
+        growth = jnp.sum(jnp.where(constraint.freed, free, 0) / jnp.where(constraint.freed, self.start, 1))
         residual = jnp.select(
-            [held.kind == RESIDUAL, held.kind >= VARIANCE], [value / self.residual, growth], 1
+            [constraint.kind == RESIDUAL, constraint.kind >= VARIANCE], [value / self.residual, growth], 1
         )
-        factor = jnp.where(held.kind == ODDS, held.rest @ jnp.append(free, 1), 1 / (residual * self.residual))
+        factor = jnp.where(
+            constraint.kind == ODDS, constraint.rest @ jnp.append(free, 1), 1 / (residual * self.residual)
+        )
         log_dets, rss, contrast, variance = self._regress(sample, self._holding(free, value * factor))
-        is_contrast = held.kind == CONTRAST
+        is_contrast = constraint.kind == CONTRAST
         rss += jnp.where(is_contrast, contrast - value, 0) ** 2 / (variance * self.residual)
         residual = jnp.where(is_contrast, rss / self.df, residual)
         return log_dets + self.df * jnp.log(residual) + rss / residual
@@ -166,10 +170,10 @@ class _Profile:
         grid = dataclasses.replace(
             problem.grid, spacing=spacing, start=self.start, counts=counts, whole=False
         )
-        summit = maximise(Surface(deviance, self.cone, noise, compact=True), jax.lax.stop_gradient(grid))
+        maximum = maximise(Surface(deviance, self.cone, noise, unroll=False), jax.lax.stop_gradient(grid))
         # At a minimum, the derivatives in the data are those at fixed ratios.
-        rise = self._deviance(self.sample, value, summit.ratios) - self.least
-        return jnp.where(summit.converged | (rise < enough), rise, jnp.nan)
+        rise = self._deviance(self.sample, value, maximum.ratios) - self.least
+        return jnp.where(maximum.converged | (rise < enough), rise, jnp.nan)
 
     def _lines(self) -> tuple[Array, int]:
         """Return the spacing and the number of points on lines that span the design's grid."""
@@ -198,9 +202,13 @@ class _Profile:
 
     def ends(self, threshold: Array) -> Array:
         """Return the outermost values at which the rise equals a threshold."""
-        held, unit = self.held, jnp.append(self.lifted, 1)
-        is_contrast = held.kind == CONTRAST
-        size = held.own @ unit * jnp.where(held.kind == ODDS, 1 / (held.rest @ unit), self.residual)
+        constraint, unit = self.constraint, jnp.append(self.lifted, 1)
+        is_contrast = constraint.kind == CONTRAST
+        size = (
+            constraint.own
+            @ unit
+            * jnp.where(constraint.kind == ODDS, 1 / (constraint.rest @ unit), self.residual)
+        )
         step = jax.lax.stop_gradient(
             jnp.where(is_contrast, jnp.sqrt(self.variance * self.residual), size / 4)
         )
@@ -228,11 +236,11 @@ class _Profile:
 class ProfileCurve:
     """The profile deviance at each of some values, above its minimum."""
 
-    held: Held
+    constraint: Constraint
     values: Numbers
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Array:
-        profile = _Profile(self.held, problem.sample(response), solution)
+        profile = _Profile(self.constraint, problem.sample(response), solution)
         return jnp.maximum(jax.lax.map(profile.rise, self.values), 0)
 
 
@@ -241,18 +249,20 @@ class ProfileInterval:
     """The values that a likelihood-ratio test accepts (Venzon and Moolgavkar 1988), or their hull.
 
     Attributes:
-        held: The quantity.
+        constraint: The quantity.
         threshold: The quantile of χ² on one degree of freedom.
         as_share: Whether to turn odds into an intraclass correlation.
     """
 
-    held: Held
+    constraint: Constraint
     threshold: Numbers
     as_share: Any
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> tuple[Array, Array]:
-        ends = _Profile(self.held, problem.sample(response), solution).ends(self.threshold)
-        shares = Quantity(self.held.own, self.held.rest, "icc").from_odds(jnp.where(self.as_share, ends, 0))
+        ends = _Profile(self.constraint, problem.sample(response), solution).ends(self.threshold)
+        shares = Quantity(self.constraint.own, self.constraint.rest, "icc").from_odds(
+            jnp.where(self.as_share, ends, 0)
+        )
         low, high = jnp.where(self.as_share, shares, ends)
         return jnp.minimum(low, high), high  # The lower search starts just above an estimate of zero.
 
@@ -264,12 +274,12 @@ class LikelihoodRatioTest:
     Under that null, half of all estimates lie at or below it in the limit (Self and Liang 1987).
     """
 
-    held: Held
+    constraint: Constraint
     null: Numbers
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Outcome:
-        (statistic,) = ProfileCurve(self.held, self.null[None])(problem, response, solution)
-        one_sided, own, rest = self.held.kind == ODDS, self.held.own, self.held.rest
+        (statistic,) = ProfileCurve(self.constraint, self.null[None])(problem, response, solution)
+        one_sided, own, rest = self.constraint.kind == ODDS, self.constraint.own, self.constraint.rest
         within_null = one_sided & (own @ solution.working <= self.null * (rest @ solution.working))
         p = chi2_sf(statistic, 1.0) * jnp.where(one_sided, 0.5, 1)
         return Outcome(jnp.where(within_null, 0, statistic), jnp.ones_like(p), jnp.where(within_null, 1, p))

@@ -15,7 +15,7 @@ from nestedjax.inference.backend import Numbers, backend_of
 from nestedjax.inference.contrasts import t_interval, t_outcome
 from nestedjax.inference.large_sample import ModifiedInterval
 from nestedjax.inference.outcome import Outcome
-from nestedjax.inference.uncertainty import Gauge
+from nestedjax.inference.uncertainty import CurvatureMeter
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.structures.base import pytree, static
 
@@ -159,7 +159,7 @@ class ClusterRobust:
         return Outcome(statistic, xp.stack([xp.full_like(df, count), df]), backend.f_sf(statistic, count, df))
 
     def wishart_df(self, rows: Numbers) -> Any:
-        """Match the mean and the total variance of the contrasts' robust covariance to a Wishart law.
+        """Match the mean and total variance of the contrasts' robust covariance to a Wishart distribution.
 
         It is NaN if a contrast rests in part on what the residuals cannot show.
         """
@@ -226,11 +226,11 @@ class RobustContrasts(ByRows):
 class RobustVariance(ByRows):
     """The modified large-sample interval on the sandwich covariance. It stands on the REML estimate."""
 
-    gauge: Gauge
+    meter: CurvatureMeter
     conclude: ModifiedInterval
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Any:
-        curvature = self.gauge(problem, response, solution)
+        curvature = self.meter(problem, response, solution)
         return self.conclude(
             curvature, robust_spread(self.clustering, self.y, solution, curvature.expected, True)
         )

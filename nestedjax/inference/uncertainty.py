@@ -76,7 +76,7 @@ class Uncertainty:
 
 
 @pytree
-class Gauge:
+class CurvatureMeter:
     """Measures the `Curvature` of a solution. Its flags are data, so that one program serves all.
 
     Attributes:
@@ -195,16 +195,16 @@ def _own_covariance(estimator: Estimator, sample: Sample, solution: Solution) ->
 
 
 @pytree
-class Local:
+class FromCurvature:
     """A procedure that is algebra on a `Curvature`.
 
     Attributes:
-        gauge: Measures it.
+        meter: Measures it.
         conclude: A pytree that turns it into an interval or an `Outcome`, on either backend.
     """
 
-    gauge: Gauge
+    meter: CurvatureMeter
     conclude: Any
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Any:
-        return self.conclude(self.gauge(problem, response, solution))
+        return self.conclude(self.meter(problem, response, solution))

@@ -37,12 +37,12 @@ class Regression(NamedTuple):
         return self.log_det + self.log_det_x if reml else self.log_det
 
 
-def eliminate(gram: Gram, compact: bool = False) -> tuple[Array, Array, Array]:
+def eliminate(gram: Gram, unroll: bool = True) -> tuple[Array, Array, Array]:
     """Return log det of the block of X, the residual sum of squares, and the coefficients."""
     p = gram.xy.shape[0]
     if p == 0:
         return jnp.zeros_like(gram.yy), gram.yy, gram.xy
-    if compact or p > NARROW:
+    if not unroll or p > NARROW:
         root = jnp.linalg.cholesky(gram.xx)
         whitened = solve_triangular(root, gram.xy, lower=True)
         step = solve_triangular(root, whitened, lower=True, trans=1)
@@ -59,7 +59,7 @@ def eliminate(gram: Gram, compact: bool = False) -> tuple[Array, Array, Array]:
 def regress(sample: Sample, ratios: Ratios) -> Regression:
     """Fit the fixed effects by generalised least squares."""
     log_det, gram = sample.evaluate(ratios)
-    return Regression(log_det, *eliminate(gram, sample.problem.compact))
+    return Regression(log_det, *eliminate(gram, sample.problem.unroll))
 
 
 def profiled_deviance(sample: Sample, ratios: Ratios, reml: bool) -> Array:
@@ -108,7 +108,7 @@ def coef_covariance(sample: Sample, components: Array) -> Array:
     """Return (XᵀV⁻¹X)⁻¹, the covariance of the user's coefficients."""
     ratios, residual = split(components)
     problem, xx = sample.problem, sample.evaluate(ratios)[1].xx
-    if problem.compact or not 0 < problem.p <= NARROW:
+    if not (problem.unroll and 0 < problem.p <= NARROW):
         half = solve_triangular(jnp.linalg.cholesky(xx), problem.basis.T, lower=True)
         return residual * half.T @ half
     lower, pivots = unrolled.factor(lambda i, j: xx[i, j], problem.p)

@@ -22,14 +22,14 @@ class Expansion(NamedTuple):
         return self.value + step @ (self.gradient + self.hessian @ step / 2)
 
 
-def expand(function: Objective, point: Array, compact: bool = True) -> Expansion:
+def expand(function: Objective, point: Array, unroll: bool = False) -> Expansion:
     """Differentiate twice, in forward mode.
 
-    Unless `compact`, up to two variables get a pass for each pair. That compiles more slowly, but
+    With `unroll`, up to two variables get a pass for each pair. That compiles more slowly, but
     leaves out the terms that are zero and keeps tiny axes out of a batch.
     """
     size = point.shape[0]
-    if size == 1 or (size == 2 and not compact):
+    if size == 1 or (size == 2 and unroll):
         return _expand_by_pairs(function, list(point))
 
     def along(first: Array, second: Array) -> tuple[Array, Array, Array]:

@@ -16,7 +16,7 @@ from nestedjax.structures.sampling import sample_chi2
 from nestedjax.structures.sampling import threefry as threefry
 
 # Takes a key and a shape, and gives independent draws with mean 0 and variance 1.
-Law = Callable[[Array, tuple[int, ...]], Array]
+Sampler = Callable[[Array, tuple[int, ...]], Array]
 
 # Taylor coefficients of the sine, which are exact to float64 up to a right angle.
 _SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(10))]
@@ -80,11 +80,15 @@ def scaled_effects(effect: Effect, components: Array, standard: Array) -> Array:
     )
 
 
-def draw_random_part(problem: Problem, key: Array, components: Array, law: Law = jax.random.normal) -> Array:
+def draw_random_part(
+    problem: Problem, key: Array, components: Array, distribution: Sampler = jax.random.normal
+) -> Array:
     """Draw Σ Z u on the cell coordinates."""
     keys = jax.random.split(key, len(problem.effects))
     parts = [
-        effect.apply(scaled_effects(effect, components, law(own, (len(effect.slots), effect.levels))))
+        effect.apply(
+            scaled_effects(effect, components, distribution(own, (len(effect.slots), effect.levels)))
+        )
         for effect, own in zip(problem.effects, keys, strict=True)
     ]
     return sum(parts[1:], parts[0])
@@ -95,15 +99,17 @@ def draw_rows(
     key: Array,
     coef: Array,
     components: Array,
-    effect_law: Law = jax.random.normal,
-    error_law: Law = jax.random.normal,
+    effect_distribution: Sampler = jax.random.normal,
+    error_distribution: Sampler = jax.random.normal,
 ) -> Array:
     """Draw a response, row by row. The problem must not be padded."""
     effect_key, error_key = jax.random.split(key)
     own = solve_triangular(problem.basis, coef)
-    cells = own @ problem.x + draw_random_part(problem, effect_key, components, effect_law)
+    cells = own @ problem.x + draw_random_part(problem, effect_key, components, effect_distribution)
     signal = problem.compression.expand(cells, own @ problem.within_x)
-    y = problem.compression.colour(signal + jnp.sqrt(components[-1]) * error_law(error_key, signal.shape))
+    y = problem.compression.colour(
+        signal + jnp.sqrt(components[-1]) * error_distribution(error_key, signal.shape)
+    )
     return y if problem.offset is None else y + problem.offset
 
 
@@ -116,7 +122,12 @@ def live_coordinates(problem: Problem) -> Array:
 
 
 def draw_response(
-    problem: Problem, key: Array, coef: Array, components: Array, live: Array, effect_law: Law | None = None
+    problem: Problem,
+    key: Array,
+    coef: Array,
+    components: Array,
+    live: Array,
+    effect_distribution: Sampler | None = None,
 ) -> Response:
     """Draw a response with normal errors as it is after its pass over the rows, at no cost in their number.
 
@@ -126,18 +137,18 @@ def draw_response(
         coef: The user's coefficients.
         components: The true components.
         live: The problem's `live_coordinates`.
-        effect_law: The law of the random effects; None for the normal.
+        effect_distribution: The distribution of the random effects; None for the normal.
     """
     m, r = problem.x.shape[1], problem.within_x.shape[1]
     variance, shared = components[-1], jnp.zeros(m)
     for number, effect in enumerate(problem.effects):
         width = len(effect.slots)
-        one_to_a_coordinate = effect.codes is not None and effect.levels == m and not problem.compact
-        if effect_law is None and width == 1 and one_to_a_coordinate:
+        one_to_a_coordinate = effect.codes is not None and effect.levels == m and not problem.padded
+        if effect_distribution is None and width == 1 and one_to_a_coordinate:
             # Such an effect and the error add up to one normal variable.
             variance = variance + components[effect.slots[0][0]] * effect.z[0] ** 2
         else:
-            standard = (effect_law or normal)(subkey(key, number + 2), (width, effect.levels))
+            standard = (effect_distribution or normal)(subkey(key, number + 2), (width, effect.levels))
             shared = shared + effect.apply(scaled_effects(effect, components, standard))
     errors = normal(subkey(key, 0), (m + r,))
     return problem.response(

@@ -30,7 +30,7 @@ def expected_information(sample: Sample, components: Array, reml: bool) -> Array
     """Return ½ tr(PVₖPVₗ), or for ML ½ tr(V⁻¹VₖV⁻¹Vₗ). `Problem.blank` will do for the sample."""
     problem, ratios = sample.problem, split(components)[0]
     # The dear part depends on the ratios alone, which leaves it one variable fewer to differentiate in.
-    log_dets = expand(lambda at: regress(sample, at).log_dets(reml), ratios, problem.compact)
+    log_dets = expand(lambda at: regress(sample, at).log_dets(reml), ratios, problem.unroll)
 
     def to_second_order(at: Sequence[Array]) -> Array:
         own, residual = split(jnp.stack(at))

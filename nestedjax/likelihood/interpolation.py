@@ -43,7 +43,7 @@ def polish(table: Array, position: list[Array]) -> list[Array]:
     start = point = jnp.stack(position)
     low, high = jnp.maximum(start - 1, 0), jnp.minimum(start + 1, np.array(table.shape, table.dtype) - 1)
     for _ in range(2):
-        _, gradient, hessian = expand(polynomial, point, compact=False)
+        _, gradient, hessian = expand(polynomial, point, unroll=True)
         direction, _ = newton_direction(
             gradient, hessian, free_coordinates(point, gradient, jnp.ones(table.ndim, bool))
         )

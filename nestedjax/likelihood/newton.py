@@ -84,7 +84,7 @@ class Surface(NamedTuple):
         deviance: Its value.
         cone: Its domain.
         noise: How far rounding can move a value.
-        compact: As for `expand`.
+        unroll: As for `expand`.
         rank: A function that is cheaper than the deviance and increases with it; or None.
         approximate: Gives the value, the gradient and a cheaper stand-in for the Hessian; or None.
     """
@@ -92,7 +92,7 @@ class Surface(NamedTuple):
     deviance: Objective
     cone: Cone
     noise: Array
-    compact: bool
+    unroll: bool
     rank: Objective | None = None
     approximate: Callable[[Array], Expansion] | None = None
 
@@ -100,7 +100,7 @@ class Surface(NamedTuple):
         """Return a chart at a point, the point's coordinates, and the deviance to second order in them."""
         if not self.cone.blocks and self.approximate is None:
             chart, z = self.cone.chart(ratios)
-            return chart, z, expand(lambda at: self.deviance(chart.ratios(at)), z, self.compact)
+            return chart, z, expand(lambda at: self.deviance(chart.ratios(at)), z, self.unroll)
         linear = self.approximate(ratios) if self.approximate else expand(self.deviance, ratios)
         chart, z = self.cone.chart(ratios, linear.gradient)
         return chart, z, _in_chart(stored(linear), chart, z)
@@ -129,7 +129,7 @@ def _in_chart(linear: Expansion, chart: Chart, z: Array) -> Expansion:
     return Expansion(linear.value, gradient, jacobian.T @ linear.hessian @ jacobian + jnp.diag(bend))
 
 
-class Summit(NamedTuple):
+class LocalMaximum(NamedTuple):
     """Where a climb ended. `converged` says that the Karush–Kuhn–Tucker conditions hold there."""
 
     ratios: Array
@@ -149,13 +149,15 @@ class _Move(NamedTuple):
 
 
 class _State(NamedTuple):
-    summit: Summit
+    maximum: LocalMaximum
     move: _Move
     memory: Any
     steps: Array
 
 
-def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformation | None = None) -> Summit:
+def climb(
+    surface: Surface, start: Array, optimizer: optax.GradientTransformation | None = None
+) -> LocalMaximum:
     """Go from a point to a local maximum of the likelihood.
 
     Whichever optimiser runs, the climb has converged when Newton's step in the free coordinates is
@@ -165,7 +167,7 @@ def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformatio
     limit = NEWTON_STEPS if optimizer is None else OTHER_STEPS
 
     def advance(state: _State) -> _State:
-        ratios = state.summit.ratios
+        ratios = state.maximum.ratios
         chart, z, here = stored(surface.local(ratios))
         bounded = chart.bounded(z)
         free = free_coordinates(z, here.gradient, bounded)
@@ -178,7 +180,7 @@ def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformatio
             updates, memory = transformation.update(
                 here.gradient, state.memory, z, curvature=here.hessian, bounded=bounded
             )
-            move, worse = _Move(chart, z, updates), ~(here.value <= state.summit.deviance + surface.noise)
+            move, worse = _Move(chart, z, updates), ~(here.value <= state.maximum.deviance + surface.noise)
         else:
             move, memory = _foreign_step(surface, transformation, ratios, state.memory)
             worse = ~jnp.isfinite(here.value)
@@ -188,18 +190,18 @@ def climb(surface: Surface, start: Array, optimizer: optax.GradientTransformatio
         end = move.end()
         if optimizer is not None:
             end = jnp.where(converged, _Move(chart, z, direction).end(), end)
-        summit = Summit(end, jnp.where(worse, state.summit.deviance, here.value), converged)
-        return _State(summit, move, memory, state.steps + 1)
+        maximum = LocalMaximum(end, jnp.where(worse, state.maximum.deviance, here.value), converged)
+        return _State(maximum, move, memory, state.steps + 1)
 
     def unfinished(state: _State) -> Array:
-        hopeless = (state.steps > 0) & ~jnp.isfinite(state.summit.deviance)
-        return ~state.summit.converged & ~hopeless & (state.steps < limit)
+        hopeless = (state.steps > 0) & ~jnp.isfinite(state.maximum.deviance)
+        return ~state.maximum.converged & ~hopeless & (state.steps < limit)
 
-    summit = Summit(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), bool))
+    maximum = LocalMaximum(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), bool))
     chart_at = surface.cone.chart if optimizer is None else surface.cone.fixed_chart
     standing = _Move(*chart_at(start), jnp.zeros_like(start))
-    first = _State(summit, standing, transformation.init(start), jnp.zeros((), jnp.int32))
-    return jax.lax.while_loop(unfinished, advance, first).summit
+    first = _State(maximum, standing, transformation.init(start), jnp.zeros((), jnp.int32))
+    return jax.lax.while_loop(unfinished, advance, first).maximum
 
 
 def _foreign_step(

@@ -58,7 +58,8 @@ class Problem:
         log_det_error: log det of the errors' known covariance, or −Σ log weights.
         cone: The admissible ratios.
         grid: Where to look for maxima.
-        compact: Prefer a short compilation to a fast batch. Such a problem's axes may be padded.
+        padded: Whether the axes may hold padding, so that designs of like size share a program.
+        unroll: Write small matrix algebra out entry by entry, which is slow to compile and fast in a batch.
     """
 
     compression: Compression
@@ -75,7 +76,8 @@ class Problem:
     log_det_error: Array
     cone: Cone
     grid: Grid
-    compact: bool = static()
+    padded: bool = static()
+    unroll: bool = static()
 
     @property
     def p(self) -> int:
@@ -93,7 +95,7 @@ class Problem:
         # Subtracting one row is exact, and saves the digits that a large mean would take.
         shift = jax.lax.stop_gradient(y[0]) * jnp.any(self.constant != 0)
         rows = y - shift
-        if self.compact:
+        if self.padded:
             rows = jnp.where(jnp.arange(y.shape[0]) < self.n, rows, 0)
         cells, within, error = self.compression.compress(self.compression.whiten(rows))
         return self.response(cells, within, error, shift * self.constant)

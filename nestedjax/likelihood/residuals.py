@@ -66,7 +66,7 @@ def draw_effects(problem: Problem, key: Array, residuals: Array, components: Arr
     """Draw each term's (d, levels) effects, given the residuals from the mean.
 
     A draw from the prior is corrected by the BLUP of what its own made-up data miss of the real ones.
-    That has the conditional law, and takes one solve.
+    That has the conditional distribution, and takes one solve.
     """
     ratios, residual = criteria.split(components)
     error_key, *keys = jax.random.split(key, len(problem.effects) + 1)

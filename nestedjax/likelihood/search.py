@@ -2,7 +2,7 @@
 
 These likelihoods can have several maxima, on the boundary too. The grid is even in the coordinates of
 `cone`, and reaches past every eigenvalue of the design, beyond which a likelihood has one peak at most.
-Where a whole grid would cost too much, lines through the first summit stand in for it.
+Where a whole grid would cost too much, lines through the first local maximum stand in for it.
 """
 
 import itertools
@@ -16,7 +16,7 @@ from jax import Array
 
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.interpolation import polish
-from nestedjax.likelihood.newton import Summit, Surface, climb
+from nestedjax.likelihood.newton import LocalMaximum, Surface, climb
 from nestedjax.structures.base import pytree, static, stored
 
 _NEAR = 0.5  # In deviance: more than a flat likelihood can gain between the points of its grid.
@@ -58,8 +58,10 @@ class _Candidates(NamedTuple):
         return _Candidates(values.ravel(), jnp.min(values), points)
 
 
-def maximise(surface: Surface, grid: Grid, optimizer: optax.GradientTransformation | None = None) -> Summit:
-    """Return the highest of the summits that are reached from the peaks of the grid."""
+def maximise(
+    surface: Surface, grid: Grid, optimizer: optax.GradientTransformation | None = None
+) -> LocalMaximum:
+    """Return the highest of the local maxima that are reached from the peaks of the grid."""
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
@@ -72,22 +74,24 @@ def maximise(surface: Surface, grid: Grid, optimizer: optax.GradientTransformati
             jnp.full(count, jnp.inf, dtype).at[0].set(0), jnp.tile(grid.start, (count, 1))
         )
 
-    def visit(state: tuple[Summit, _Candidates]) -> tuple[Summit, _Candidates]:
+    def visit(state: tuple[LocalMaximum, _Candidates]) -> tuple[LocalMaximum, _Candidates]:
         best, (values, lowest, points) = state
         indices = jnp.arange(values.size, dtype=dtype)  # Floats, since argmin does not vectorise.
         index = jnp.max(jnp.where(values == lowest, indices, 0))
         start = _start(surface, grid, table, index) if points is None else points[index.astype(int)]
-        summit = climb(surface, start, optimizer)
+        maximum = climb(surface, start, optimizer)
         rest = _Candidates.of(jnp.where(indices == index, jnp.inf, values), points)
         if not grid.whole:
-            first = jnp.isinf(best.deviance) & jnp.isfinite(summit.deviance)
-            rest = jax.lax.cond(first, lambda: _lines(surface, grid, summit.ratios), lambda: rest)
-        # Between two climbs to one summit, prefer the one that finished.
-        margin = surface.noise * (summit.converged.astype(dtype) - best.converged)
-        higher = summit.deviance < best.deviance + margin
-        return jax.tree.map(lambda new, old: jnp.where(higher, new, old), summit, best), rest
+            first = jnp.isinf(best.deviance) & jnp.isfinite(maximum.deviance)
+            rest = jax.lax.cond(first, lambda: _lines(surface, grid, maximum.ratios), lambda: rest)
+        # Between two climbs to one local maximum, prefer the one that finished.
+        margin = surface.noise * (maximum.converged.astype(dtype) - best.converged)
+        higher = maximum.deviance < best.deviance + margin
+        return jax.tree.map(lambda new, old: jnp.where(higher, new, old), maximum, best), rest
 
-    nowhere = Summit(jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, dtype), jnp.zeros((), bool))
+    nowhere = LocalMaximum(
+        jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, dtype), jnp.zeros((), bool)
+    )
     return jax.lax.while_loop(lambda state: state[1].lowest < jnp.inf, visit, (nowhere, candidates))[0]
 
 

@@ -36,7 +36,7 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
     noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
     approximate = by_average_information if problem.grid.costly else None
     return Surface(
-        deviance, problem.cone, noise, problem.compact, partial(misfit, sample, reml=reml), approximate
+        deviance, problem.cone, noise, problem.unroll, partial(misfit, sample, reml=reml), approximate
     )
 
 
@@ -45,14 +45,14 @@ def maximum_likelihood(
 ) -> Solution:
     """Return the ML or REML estimate. Derivatives come from the implicit function theorem."""
     frozen = jax.lax.stop_gradient(sample)
-    summit = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
-    chart, z = frozen.problem.cone.chart(summit.ratios)
+    maximum = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
+    chart, z = frozen.problem.cone.chart(maximum.ratios)
 
     def score(at: Array, data: tuple[Chart, Sample]) -> Array:
         return jax.jacfwd(lambda point: profiled_deviance(data[1], data[0].ratios(list(point)), reml))(at)
 
     ratios = jnp.stack(chart.ratios(list(solved(score, z, chart.interior(z), (chart, sample)))))
-    return solution_at(sample, ratios, reml, summit.converged)
+    return solution_at(sample, ratios, reml, maximum.converged)
 
 
 def local_maximum(sample: Sample, ratios: Array, free: Array, reml: bool, converged: Array) -> Solution:

@@ -72,8 +72,8 @@ def require_method(method: Any, options: Iterable[str] = ()) -> None:
         raise InputError(f"Method '{method}' has no option {quoted(option)}.{hint} {takes}")
 
 
-def bind(design: Design, method: str, *, compact: bool = False, **options: Any) -> Estimator:
-    """Return the estimator of this name, ready for `design.problem(compact=compact)`.
+def bind(design: Design, method: str, *, single: bool = False, **options: Any) -> Estimator:
+    """Return the estimator of this name, ready for `design.problem(single=single)`.
 
     An option of None takes its default.
     """
@@ -81,7 +81,7 @@ def bind(design: Design, method: str, *, compact: bool = False, **options: Any) 
 
     given = {name: value for name, value in options.items() if value is not None}
     require_method(method, given)
-    return build(design, method, compact, given)
+    return build(design, method, single, given)
 
 
 def notes(design: Design, estimator: Estimator, solution: Solution) -> list[str]:

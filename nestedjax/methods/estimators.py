@@ -36,11 +36,11 @@ _MOST_CONSTRAINED = 10
 
 @dataclass(frozen=True)
 class Request:
-    """A method that is wanted for `design.problem(compact=compact)`."""
+    """A method that is wanted for `design.problem(single=single)`."""
 
     design: Design
     method: str
-    compact: bool
+    single: bool
 
     @property
     def reml(self) -> bool:
@@ -69,10 +69,10 @@ class Request:
             raise self.unsuited(f"it needs one variance besides the residual's, and there are {len(names)}")
 
 
-def build(design: Design, method: str, compact: bool, options: dict[str, Any]) -> Estimator:
+def build(design: Design, method: str, single: bool, options: dict[str, Any]) -> Estimator:
     """Return an estimator, given the names of a method and its options that `require_method` has passed."""
     own = {name: value for name, value in options.items() if name != "truncate"}
-    estimator = _BUILDERS[method](Request(design, method, compact), **own)
+    estimator = _BUILDERS[method](Request(design, method, single), **own)
     return Truncated(estimator) if checks.flag("truncate", options.get("truncate", False)) else estimator
 
 
@@ -93,12 +93,12 @@ def _sums_of_squares(request: Request, fixed_first: bool) -> Estimator:
                 f"the other terms leave no degrees of freedom for the sum of squares of '{stratum.name}'",
                 "minque" if adjusted else "henderson3",
             )
-    return _equated(request.design, fixed_first, request.compact)
+    return _equated(request.design, fixed_first, request.single)
 
 
 @per_design
-def _equated(design: Design, fixed_first: bool, compact: bool) -> Estimator:
-    compressed, pad, classical = design.compressed, design.padding(compact), strata(design, False)
+def _equated(design: Design, fixed_first: bool, single: bool) -> Estimator:
+    compressed, pad, classical = design.compressed, design.padding(single), strata(design, False)
     spans, x = [stratum.before for stratum in classical], projections.fixed_columns(compressed)
     inverse = np.linalg.inv([stratum.expectations for stratum in strata(design, fixed_first)])
     inverse[-1, :-1] = 0
@@ -167,7 +167,7 @@ _truncated_forms = quick_jit(truncated_forms)
 
 def _chaubey(request: Request, prior: Any = 1) -> Estimator:
     request.require_uncorrelated("minque")
-    design, pad = request.design, request.design.padding(request.compact)
+    design, pad = request.design, request.design.padding(request.single)
     ratios, (axes, patterns) = arguments.prior_ratios(design, prior), _contrast_patterns(design)
     error = strata(design, True)[-1]
     forms = _truncated_forms(patterns, np.float64(error.df), ratios)
@@ -266,27 +266,27 @@ def _combined(request: Request, g: Any = None) -> Estimator:
 def _linear(request: Request, variance_method: Any = None) -> Estimator:
     if request.method == "maximin":
         request.require_one_variance()
-    weights, patterns = _linear_map(request.design, request.method, request.compact)
+    weights, patterns = _linear_map(request.design, request.method, request.single)
     return fixed.Linear(_variance_estimator(request, variance_method), weights, patterns)
 
 
 def _variance_estimator(request: Request, method: Any) -> Estimator:
-    design, compact = request.design, request.compact
+    design, single = request.design, request.single
     if method is not None:
         require_method(method)
         if method == "gls":
             raise InputError("variance_method must estimate the variances, as 'reml' and 'henderson3' do.")
-        estimator = build(design, method, compact, {})
+        estimator = build(design, method, single, {})
         return Restricted(estimator) if METHODS[method].likelihood == "ml" else estimator
     if design.compressed.is_nested and design.compressed.is_scalar:
         fixed_first = request.method != "between"
         if all(stratum.df for stratum in strata(design, fixed_first)):
-            return _equated(design, fixed_first, compact)
+            return _equated(design, fixed_first, single)
     return _minque(request)
 
 
 @per_design
-def _linear_map(design: Design, method: str, compact: bool) -> tuple[Any, Any]:
+def _linear_map(design: Design, method: str, single: bool) -> tuple[Any, Any]:
     """Return the weights of the user's coefficients on the coordinates, and their covariance patterns."""
     compressed = design.compressed
     x = projections.fixed_columns(compressed)
@@ -299,13 +299,13 @@ def _linear_map(design: Design, method: str, compact: bool) -> tuple[Any, Any]:
         left, lengths, axes = np.linalg.svd(within if method == "within" else x - within, full_matrices=False)
         seen = lengths > ALIASING
         if not seen.any():
-            raise Request(design, method, compact).unsuited(
+            raise Request(design, method, single).unsuited(
                 f"no fixed effect varies {method} the groups", "ols"
             )
         # What this stratum cannot see is fitted by ordinary least squares, given what it can.
         unseen = left[:, ~seen]
         weights = compressed.basis @ ((left[:, seen] / lengths[seen]) @ axes[seen] + unseen @ unseen.T @ x)
-    padded = projections.padded(compressed, weights, design.padding(compact))
+    padded = projections.padded(compressed, weights, design.padding(single))
     return padded, covariance_patterns(compressed, weights)
 
 

@@ -20,7 +20,7 @@ from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
 from nestedjax.inference.large_sample import ModifiedInterval, WaldInterval
 from nestedjax.inference.profile import LikelihoodRatioTest, ProfileInterval
 from nestedjax.inference.sandwich import ByRows, Clustering, RobustContrasts, RobustVariance
-from nestedjax.inference.uncertainty import Gauge, Local
+from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import targets
@@ -39,7 +39,13 @@ TEST_METHODS = {"coef": (*LOCAL_METHODS, "likelihood-ratio", "cr2"), "variance":
 # These read the rows, cluster by cluster.
 ROW_METHODS = ("cr2", "robust")
 REPLICATES = 2000
-_NEED_AN_ESTIMATE: tuple[type, ...] = (Local, ByRows, BootstrapInterval, ProfileInterval, LikelihoodRatioTest)
+_NEED_AN_ESTIMATE: tuple[type, ...] = (
+    FromCurvature,
+    ByRows,
+    BootstrapInterval,
+    ProfileInterval,
+    LikelihoodRatioTest,
+)
 
 _live_coordinates = quick_jit(live_coordinates)
 
@@ -71,11 +77,11 @@ def bind_interval(
     of: str | None = None,
     method: str | None = None,
     level: float = 0.95,
-    compact: bool = False,
+    single: bool = False,
     estimator: Estimator | None = None,
     **options: Any,
 ) -> Any:
-    """Return the procedure that gives (low, high), for `design.problem(compact=compact)`.
+    """Return the procedure that gives (low, high), for `design.problem(single=single)`.
 
     `estimator` is the one whose solution it will be handed; None stands for REML. The other arguments
     are those of `Fit.interval`.
@@ -88,13 +94,11 @@ def bind_interval(
 
         of = target.of if isinstance(target, Variance) else "coef"
         about = _for_exact(design, name, target)
-        return exact.bind_interval(
-            design, about, of=of, method=method, level=level, compact=compact, **options
-        )
+        return exact.bind_interval(design, about, of=of, method=method, level=level, single=single, **options)
     about = target.matrix if isinstance(target, Contrasts) else targets.quantity(design, target)
     if method == "bootstrap":
         replicates, seed = bootstrap_options(options)
-        return BootstrapInterval(resampler(design, estimator, seed, compact), about, confidence, replicates)
+        return BootstrapInterval(resampler(design, estimator, seed, single), about, confidence, replicates)
     if method == "cr2":
         clustering = _clustering(design, method, options, estimator)
         return RobustContrasts(clustering, None, about, level=confidence)
@@ -109,7 +113,7 @@ def bind_interval(
         reml = profiles_reml(estimator, target)
         threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(of == "icc")
         return _on_maximum(
-            ProfileInterval(targets.held(design, target, reml), threshold, as_share), estimator, reml
+            ProfileInterval(targets.constraint(design, target, reml), threshold, as_share), estimator, reml
         )
     if isinstance(target, Contrasts):
         return local(ContrastInterval(target.matrix, confidence, method), estimator, method)
@@ -125,19 +129,19 @@ def bind_test(
     of: str | None = None,
     method: str | None = None,
     null: Any = 0.0,
-    compact: bool = False,
+    single: bool = False,
     estimator: Estimator | None = None,
     **options: Any,
 ) -> Any:
     """Return the procedure that gives (statistic, df, p). The arguments are as for `bind_interval`."""
     target = tested(design, name, of, null)
     estimator = MaximumLikelihood(True) if estimator is None else estimator
-    method = default_test(design, target, null, compact, options) if method is None else method
+    method = default_test(design, target, null, single, options) if method is None else method
     if not _is_approximate(method, target, "test"):
         from nestedjax.methods import exact
 
         about = _for_exact(design, name, target)
-        return exact.bind_test(design, about, method=method, null=null, compact=compact, **options)
+        return exact.bind_test(design, about, method=method, null=null, single=single, **options)
     values = targets.checked_null(null, len(target.matrix) if isinstance(target, Contrasts) else 1)
     if isinstance(target, Contrasts) and method == "cr2":
         clustering = _clustering(design, method, options, estimator, coefficients=len(values))
@@ -148,7 +152,7 @@ def bind_test(
     _require_one_parameter(design, target, values)
     reml = profiles_reml(estimator, target)
     return _on_maximum(
-        LikelihoodRatioTest(targets.held(design, target, reml), values.reshape(())), estimator, reml
+        LikelihoodRatioTest(targets.constraint(design, target, reml), values.reshape(())), estimator, reml
     )
 
 
@@ -173,11 +177,11 @@ def default_interval(design: Design, target: Contrasts | Variance) -> str:
     """Choose an interval. A known covariance has no mean squares to speak of, so it is profiled if cheap."""
     if isinstance(target, Contrasts):
         return "satterthwaite"
-    return "profile" if design.covariances and not design.problem(compact=True).grid.costly else "mls"
+    return "profile" if design.covariances and not design.problem(single=True).grid.costly else "mls"
 
 
 def default_test(
-    design: Design, target: Contrasts | Variance, null: Any, compact: bool, options: Iterable[str] = ()
+    design: Design, target: Contrasts | Variance, null: Any, single: bool, options: Iterable[str] = ()
 ) -> str:
     """Choose a test: for a variance, the exact one where there is one, or where its options are given."""
     if isinstance(target, Contrasts):
@@ -187,7 +191,7 @@ def default_test(
     from nestedjax.methods import exact
 
     try:
-        exact.bind_test(design, target.name, method="exact", null=null, compact=compact)
+        exact.bind_test(design, target.name, method="exact", null=null, single=single)
     except InputError:
         return "likelihood-ratio"
     return "exact"
@@ -203,7 +207,7 @@ def profiles_reml(estimator: Estimator, target: Contrasts | Variance) -> bool:
     return isinstance(target, Variance) and not maximises(estimator, reml=False)
 
 
-def local(conclude: Any, estimator: Estimator, method: str) -> Local | Refitted:
+def local(conclude: Any, estimator: Estimator, method: str) -> FromCurvature | Refitted:
     """Give a conclusion the curvature that a method calls for.
 
     Wald's and Satterthwaite's methods keep the estimator's own coefficients and standard errors.
@@ -215,9 +219,11 @@ def local(conclude: Any, estimator: Estimator, method: str) -> Local | Refitted:
         known = np.array(
             [True, estimator.scaled] if isinstance(estimator, KnownVariances) else [False, False]
         )
-        return Local(Gauge(np.bool_(reml), np.bool_(maximises(estimator, reml)), known, own), conclude)
+        return FromCurvature(
+            CurvatureMeter(np.bool_(reml), np.bool_(maximises(estimator, reml)), known, own), conclude
+        )
     reml = reml or method != "likelihood"
-    return _on_maximum(Local(_at_maximum(reml), conclude), estimator, reml)
+    return _on_maximum(FromCurvature(_at_maximum(reml), conclude), estimator, reml)
 
 
 def modified_interval(design: Design, target: Variance, level: np.ndarray) -> ModifiedInterval:
@@ -232,10 +238,10 @@ def modified_interval(design: Design, target: Variance, level: np.ndarray) -> Mo
     )
 
 
-def resampler(design: Design, estimator: Estimator, seed: int, compact: bool) -> Resampler:
+def resampler(design: Design, estimator: Estimator, seed: int, single: bool) -> Resampler:
     """Prepare a parametric bootstrap."""
     with jax.ensure_compile_time_eval():
-        live = np.asarray(_live_coordinates(design.problem(compact=compact)))
+        live = np.asarray(_live_coordinates(design.problem(single=single)))
     return Resampler(estimator, live, np.asarray(seed, np.uint32))
 
 
@@ -263,8 +269,8 @@ def _clustering(
     return replace(clustering, batches=tuple(clustering.batches))
 
 
-def _at_maximum(reml: bool) -> Gauge:
-    return Gauge(np.bool_(reml), np.True_, np.zeros(2, bool))
+def _at_maximum(reml: bool) -> CurvatureMeter:
+    return CurvatureMeter(np.bool_(reml), np.True_, np.zeros(2, bool))
 
 
 def _on_maximum(procedure: Any, estimator: Estimator, reml: bool) -> Any:

@@ -5,7 +5,7 @@ from functools import partial
 import jax
 from jax import Array
 
-from nestedjax.design.replacements import Setting
+from nestedjax.design.replacements import Replacements
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood import criteria, draws, residuals
 from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
@@ -17,13 +17,13 @@ residual_loglik = quick_jit(residuals.residual_loglik)
 
 
 @quick_jit
-def loglik(rows: Setting, y: Array, coef: Array, at: Array) -> Array:
+def loglik(rows: Replacements, y: Array, coef: Array, at: Array) -> Array:
     """Return the log-likelihood at given coefficients."""
     return criteria.loglik(rows.sample(y), coef, at)
 
 
 @partial(quick_jit, static_argnames="reml")
-def marginal_loglik(rows: Setting, y: Array, at: Array, reml: bool) -> Array:
+def marginal_loglik(rows: Replacements, y: Array, at: Array, reml: bool) -> Array:
     """Return the restricted log-likelihood, or the plain one at the best coefficients."""
     return criteria.marginal_loglik(rows.sample(y), at, reml)
 
@@ -32,7 +32,7 @@ score = quick_jit(jax.grad(marginal_loglik, argnums=2), static_argnames="reml")
 
 
 @partial(quick_jit, static_argnames=("reml", "average"))
-def information(rows: Setting, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
+def information(rows: Replacements, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
     """Return the observed or the average information or, without a response, the expected one."""
     if y is None:
         return expected_information(rows.problem().blank(), at, reml)
@@ -41,7 +41,7 @@ def information(rows: Setting, y: Array | None, at: Array, reml: bool, average: 
 
 
 @quick_jit
-def estimate(rows: Setting, estimator: Estimator, y: Array) -> Solution:
+def estimate(rows: Replacements, estimator: Estimator, y: Array) -> Solution:
     """Apply an estimator to one response."""
     problem = rows.problem()
     return estimator(problem, problem.reduce(rows.present(y)))

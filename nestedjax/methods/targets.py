@@ -10,7 +10,7 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.inference.large_sample import Quantity
-from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Held
+from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Constraint
 from nestedjax.methods.term_contrasts import term_contrasts
 from nestedjax.support import checks
 from nestedjax.support.wording import listing, quoted, suggestion
@@ -146,23 +146,23 @@ def quantity(design: Design, target: Variance) -> Quantity:
     return Quantity(own, variances.sum(axis=0) - own if target.of == "icc" else variances[-1], target.of)
 
 
-def held(design: Design, target: Contrasts | Variance, reml: bool) -> Held:
+def constraint(design: Design, target: Contrasts | Variance, reml: bool) -> Constraint:
     """Say how to hold a target fixed in the likelihood."""
     size, flag = len(design.to_user), np.bool_(reml)
     freed = np.zeros(size - 1, bool)
     if isinstance(target, Contrasts):
-        return Held(np.int32(CONTRAST), target.matrix[0], np.zeros(size), np.eye(size)[-1], freed, flag)
+        return Constraint(np.int32(CONTRAST), target.matrix[0], np.zeros(size), np.eye(size)[-1], freed, flag)
     forms, none = quantity(design, target), np.zeros(len(design.coef_names))
     if target.name == "residual":
-        return Held(np.int32(RESIDUAL), none, forms.own, forms.rest, freed, flag)
+        return Constraint(np.int32(RESIDUAL), none, forms.own, forms.rest, freed, flag)
     term = next(term for term in design.terms if target.name in term.source.names)
     freed[term.slots[0][0]] = True
     kind = np.int32(VARIANCE if target.of == "variance" else ODDS)
     if term.width == 1:
-        return Held(kind, none, forms.own, forms.rest, freed, flag)
+        return Constraint(kind, none, forms.own, forms.rest, freed, flag)
     row = term.transform[term.source.names.index(target.name)]
     axes = np.column_stack([row / (row @ row), np.linalg.svd(row[None])[2][1:].T])
-    return Held(kind, none, forms.own, forms.rest, freed, flag, axes, term.slots)
+    return Constraint(kind, none, forms.own, forms.rest, freed, flag, axes, term.slots)
 
 
 def checked_level(level: Any) -> np.ndarray:

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from nestedjax.design.design import Design
 from nestedjax.design.parameters import components
 from nestedjax.design.partitions import Partition
-from nestedjax.design.replacements import Setting, column, rowwise_problem
+from nestedjax.design.replacements import Replacements, column, rowwise_problem
 from nestedjax.errors import InputError
 from nestedjax.likelihood.criteria import coef_covariance
 from nestedjax.likelihood.residuals import block_loglik
@@ -129,7 +129,7 @@ def mean_covariance(design: Design, mean: Callable[[Any], Array], parameters: An
     if flat.size >= design.n:
         raise InputError(f"The mean has {flat.size:,} parameters for {design.n:,} rows, {cure}")
     jacobian = jax.jacfwd(lambda point: column("The mean", mean(unflatten(point)), design.n))(flat)
-    covariance = _covariance(Setting(rowwise_problem(design), x=jacobian.T), at)
+    covariance = _covariance(Replacements(rowwise_problem(design), x=jacobian.T), at)
     if not isinstance(covariance, jax.core.Tracer) and not np.isfinite(covariance).all():
         raise InputError(
             f"The mean's derivatives in its parameters are not finite, or not independent, {cure}"
@@ -138,5 +138,5 @@ def mean_covariance(design: Design, mean: Callable[[Any], Array], parameters: An
 
 
 @quick_jit
-def _covariance(linearised: Setting, at: Array) -> Array:
+def _covariance(linearised: Replacements, at: Array) -> Array:
     return coef_covariance(linearised.problem().blank(), at)

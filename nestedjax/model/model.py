@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
 from nestedjax.design.parameters import Estimate, Params, coefficients, components
-from nestedjax.design.replacements import column, is_reml, numbers, response, setting
+from nestedjax.design.replacements import column, is_reml, numbers, replacements, response
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.formula.frame import build_frame
 from nestedjax.methods import programs, pure
@@ -110,7 +110,7 @@ class Model:
         self, params: Params, y: ArrayLike, *, x: Given = None, z: Slopes = None, weights: Given = None
     ) -> Array:
         """Return the log-likelihood, with all its constants. `x`, `z` and `weights` are as for `estimate`."""
-        design, rows = self._design, setting(self._design, x, z, weights)
+        design, rows = self._design, replacements(self._design, x, z, weights)
         at = components(design, params.variances, params.covariances)
         coef = coefficients(design, params.coef) if rows.x is None else numbers("coef", params.coef)
         if rows.x is not None and coef.shape != (len(rows.x),):
@@ -133,7 +133,7 @@ class Model:
         """
         at = components(self._design, variances, covariances)
         return programs.marginal_loglik(
-            setting(self._design, x, z, weights), response(self._design, y), at, reml=True
+            replacements(self._design, x, z, weights), response(self._design, y), at, reml=True
         )
 
     def residual_loglik(
@@ -206,7 +206,9 @@ class Model:
         For `method="ml"`, the coefficients are at their best for these variances.
         """
         at = components(self._design, variances, covariances)
-        gradient = programs.score(setting(self._design), response(self._design, y), at, reml=is_reml(method))
+        gradient = programs.score(
+            replacements(self._design), response(self._design, y), at, reml=is_reml(method)
+        )
         return gradient @ self._design.from_user.astype(gradient.dtype)
 
     def information(
@@ -235,7 +237,7 @@ class Model:
         """
         if average and y is None:
             raise InputError("The average information depends on the response. Pass y= as well.")
-        at, rows = components(self._design, variances, covariances), setting(self._design, x, z, weights)
+        at, rows = components(self._design, variances, covariances), replacements(self._design, x, z, weights)
         observed = None if y is None else response(self._design, y)
         matrix = programs.information(rows, observed, at, reml=is_reml(method), average=average)
         to_components = self._design.from_user.astype(matrix.dtype)
@@ -264,7 +266,7 @@ class Model:
             weights: Precision weights in the place of the model's. A zero deletes its row.
             **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
         """
-        estimator, rows = bind(self._design, method, **options), setting(self._design, x, z, weights)
+        estimator, rows = bind(self._design, method, **options), replacements(self._design, x, z, weights)
         if rows.is_changed and method not in ("ml", "reml"):
             raise InputError(
                 f"Method '{method}' is prepared for the model's own covariates and weights. Pass x, z or "

@@ -18,7 +18,7 @@ from nestedjax.geometry.strata import entry_order
 from nestedjax.inference.contrasts import t_statistics
 from nestedjax.inference.exact.invariant import Spectrum
 from nestedjax.inference.exact.pivots import QuadraticPivot
-from nestedjax.inference.uncertainty import Curvature, Gauge, Uncertainty
+from nestedjax.inference.uncertainty import Curvature, CurvatureMeter, Uncertainty
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import exact, procedures
 from nestedjax.methods.exact import coefficients
@@ -225,7 +225,7 @@ def _quadratic_power(stage: Stage, form: str, truth: np.ndarray, null: float, al
 
 @quick_jit
 def _curvature(problem: Problem, blank: Response, truth: Solution) -> Curvature:
-    return Gauge(np.True_, np.False_, np.zeros(2, bool))(problem, blank, truth)
+    return CurvatureMeter(np.True_, np.False_, np.zeros(2, bool))(problem, blank, truth)
 
 
 def _standard_error(
@@ -242,7 +242,7 @@ def _standard_error(
         return float(np.sqrt(parts.sum())), df, len(shares) == 1
     if given is not None:
         components = components[-1] * np.append(coefficients.all_ratios(geometry, given), 1)
-    problem = design.problem(compact=True)
+    problem = design.problem(single=True)
     zeros: Any = [np.zeros(shape) for shape in (problem.x.shape[1], problem.within_x.shape[1], (), problem.p)]
     solution: Any = zeros[-1], components, components, zeros[2], np.True_
     curvature = jax.device_get(_curvature(problem, Response(*zeros), Solution(*solution)))

@@ -56,7 +56,7 @@ class Effects(NamedTuple):
     margins: np.ndarray | None = None
 
 
-class Profile(NamedTuple):
+class DevianceCurve(NamedTuple):
     """Twice the drop of the log-likelihood, with one variance held at each of `values`."""
 
     values: np.ndarray
@@ -110,7 +110,7 @@ def strips_by_group(rows: Rows) -> Figure:
 
 
 def residuals(levels: Sequence[Residuals]) -> Figure:
-    """For each level, plot its residuals, and their quantiles against the normal law's."""
+    """For each level, plot its residuals, and their quantiles against the normal distribution's."""
     figure, axes = panels(2 * len(levels), 2, 2.6, sharey="row")
     for level, left, right in zip(levels, axes[::2], axes[1::2], strict=True):
         order = np.flatnonzero(np.isfinite(level.values))
@@ -173,7 +173,7 @@ def influence(units: Mapping[str, Effects]) -> Figure:
     return figure
 
 
-def profiles(variances: Mapping[str, Profile], level: float) -> Figure:
+def profiles(variances: Mapping[str, DevianceCurve], level: float) -> Figure:
     """Plot each variance's profile likelihood, with the line that cuts out its interval."""
     figure, axes = panels(len(variances), 2 if len(variances) == 4 else 3, 2.5, sharey=True)
     cut = NormalDist().inv_cdf((1 + level) / 2) ** 2

@@ -119,14 +119,14 @@ def study_page(study: Record, tables: Sequence[Table]) -> str:
 
 def _scenario(scenario: Record) -> dict[str, Any]:
     groups = ", ".join(f"{name}: {count}" for name, count in scenario["groups"].items())
-    laws = {key: str(scenario[key]) for key in ("effects", "errors") if scenario[key] != "normal"}
+    distributions = {key: str(scenario[key]) for key in ("effects", "errors") if scenario[key] != "normal"}
     return {
         "scenario": scenario["scenario"],
         **scenario["labels"],
         "formula": scenario["formula"],
         "rows": scenario["n_obs"],
         "levels": groups,
-        **laws,
+        **distributions,
         "replicates": scenario["replicates"],
     }
 

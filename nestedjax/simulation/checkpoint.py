@@ -14,17 +14,17 @@ from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target, write_file
 from nestedjax.simulation import hosts
-from nestedjax.simulation.distributions import law_name
+from nestedjax.simulation.distributions import distribution_name
 from nestedjax.simulation.measures import Tally
-from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.requests import Requests
+from nestedjax.simulation.scenario_run import ScenarioRun
 
 FORMAT, VERSION = "nestedjax-checkpoint", 1
 _SECONDS_BETWEEN_WRITES = 1.0
 _CURE = "It was left as it is. Remove it to start again, or choose another place for this study."
 
 
-def identity(plans: Sequence[Plan], requests: Requests, **settings: Any) -> dict[str, Any]:
+def identity(plans: Sequence[ScenarioRun], requests: Requests, **settings: Any) -> dict[str, Any]:
     """Describe all that a study's result depends on, in parts that a refusal can name."""
     designs = {
         model: _design_digest(model._design)
@@ -38,7 +38,10 @@ def identity(plans: Sequence[Plan], requests: Requests, **settings: Any) -> dict
     parts = {
         "designs": [designs[plan.scenario.model] for plan in plans],
         "truth": [_rounded(plan.program.source.coef, plan.program.source.components) for plan in plans],
-        "laws": [[law_name(plan.scenario.effects), law_name(plan.scenario.errors)] for plan in plans],
+        "laws": [
+            [distribution_name(plan.scenario.effects), distribution_name(plan.scenario.errors)]
+            for plan in plans
+        ],
         "methods": [[m.name, m.method, m.options] for m in requests.methods],
         "fitted": [[designs[model] for model in plan.fitted] for plan in plans],
         "derived": requests.derived,

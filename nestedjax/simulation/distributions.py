@@ -1,4 +1,4 @@
-"""The laws of errors and random effects in a study. Each has mean 0 and variance 1."""
+"""The distributions of errors and random effects in a study. Each has mean 0 and variance 1."""
 
 import math
 import re
@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.likelihood.draws import Law, normal, subkey
+from nestedjax.likelihood.draws import Sampler, normal, subkey
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.sampling import sample_chi2
 from nestedjax.support.wording import quoted, suggestion
@@ -66,23 +66,23 @@ _FAMILIES = {
 _WRITTEN = re.compile(r"\s*(\w+)\s*(?:\((.*)\))?\s*")
 
 
-def law_name(law: Any) -> str:
-    """Return what tables call a law."""
-    return law if isinstance(law, str) else getattr(law, "__name__", "custom")
+def distribution_name(distribution: Any) -> str:
+    """Return what tables call a distribution."""
+    return distribution if isinstance(distribution, str) else getattr(distribution, "__name__", "custom")
 
 
-def bind_law(law: Any) -> Law | None:
-    """Return a sampler that is a pytree, so that laws of one family share a program. None is the normal."""
-    if callable(law):
-        return _checked(law)
-    match = _WRITTEN.fullmatch(law) if isinstance(law, str) else None
-    name, inside = match.groups() if match else (str(law), None)
+def bind_distribution(distribution: Any) -> Sampler | None:
+    """Return a sampler that is a pytree, so that a family shares one program. None is the normal."""
+    if callable(distribution):
+        return _checked(distribution)
+    match = _WRITTEN.fullmatch(distribution) if isinstance(distribution, str) else None
+    name, inside = match.groups() if match else (str(distribution), None)
     if name == "normal" and not inside:
         return None
     if name not in _FAMILIES:
         raise InputError(
-            f"Unknown law {quoted(law)}.{suggestion(name, ['normal', *_FAMILIES])} Choose normal, t(df), "
-            "skewed(skewness), lognormal(sigma) or contaminated(share, scale)."
+            f"Unknown distribution {quoted(distribution)}.{suggestion(name, ['normal', *_FAMILIES])} "
+            "Choose normal, t(df), skewed(skewness), lognormal(sigma) or contaminated(share, scale)."
         )
     family = _FAMILIES[name]
     try:
@@ -94,31 +94,35 @@ def bind_law(law: Any) -> Law | None:
         or not all(map(math.isfinite, values))
         or not family.admits(*values)
     ):
-        raise InputError(f"The law {quoted(law)} cannot be used. Write {family.usage}.")
+        raise InputError(f"The distribution {quoted(distribution)} cannot be used. Write {family.usage}.")
     return Partial(family.draw, *values)
 
 
-def _checked(sampler: Law) -> Law:
+def _checked(sampler: Sampler) -> Sampler:
     usage = "Write it with jax.random as sampler(key, shape), giving draws of mean 0 and variance 1."
     try:
         drawn = jax.eval_shape(lambda: sampler(jax.random.key(0), (2, 3)))
     except TypeError as error:
-        raise InputError(f"The sampler {quoted(law_name(sampler))} failed: {error} {usage}") from error
+        raise InputError(
+            f"The sampler {quoted(distribution_name(sampler))} failed: {error} {usage}"
+        ) from error
     if not isinstance(drawn, jax.ShapeDtypeStruct) or drawn.shape != (2, 3):
-        raise InputError(f"The sampler {quoted(law_name(sampler))} ignores the shape it is given. {usage}")
+        raise InputError(
+            f"The sampler {quoted(distribution_name(sampler))} ignores the shape it is given. {usage}"
+        )
 
-    def law(key: Array, shape: Shape) -> Array:  # A new function is traced anew, and so never stale.
+    def distribution(key: Array, shape: Shape) -> Array:  # A new function is traced anew, and so never stale.
         return sampler(key, shape).astype(float)
 
-    values = np.asarray(quick_jit(lambda: law(jax.random.key(0), (_TRIAL_DRAWS,)))())
+    values = np.asarray(quick_jit(lambda: distribution(jax.random.key(0), (_TRIAL_DRAWS,)))())
     mean, square = values.mean(), np.mean(values**2)
     slack = 6 / math.sqrt(_TRIAL_DRAWS)
     if not (abs(mean) <= slack * values.std() and abs(square - 1) <= 1e-6 + slack * np.std(values**2)):
         warnings.warn(
-            f"The sampler {quoted(law_name(sampler))} has a mean of about {mean:z.2f} and a variance of "
-            f"about {values.var():.3g}. Unless they are 0 and 1, the data do not have the study's true "
+            f"The sampler {quoted(distribution_name(sampler))} has a mean of about {mean:z.2f} and a "
+            f"variance of about {values.var():.3g}. Unless they are 0 and 1, the data do not have the study's true "
             "parameters.",
             NestedjaxWarning,
             stacklevel=2,
         )
-    return Partial(law)
+    return Partial(distribution)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestedjax.simulation.replicate import Outcome
+from nestedjax.simulation.replicate import Findings
 
 KEPT_FAILURES = 10
 # The measures of each table of results.
@@ -44,9 +44,9 @@ class Targets(NamedTuple):
     alpha: np.ndarray
 
 
-def tally(outcome: Outcome, targets: Targets, first: int) -> Tally:
+def tally(outcome: Findings, targets: Targets, first: int) -> Tally:
     """Sum a block of replicates, of which the first has this index."""
-    outcome = Outcome(*(np.asarray(part, np.float64) for part in outcome))
+    outcome = Findings(*(np.asarray(part, np.float64) for part in outcome))
     fitted = np.isfinite(outcome.estimates)
     bounded = ~np.isnan(outcome.lows) & ~np.isnan(outcome.highs)
     tested = ~np.isnan(outcome.p_values)
@@ -69,7 +69,7 @@ def tally(outcome: Outcome, targets: Targets, first: int) -> Tally:
 def empty_tally(targets: Targets) -> Tally:
     """Return the sums of no replicates."""
     sizes = [targets.truth.size] * 2 + [targets.covered.size] * 2 + [targets.alpha.size]
-    return tally(Outcome(*(np.zeros((size, 0)) for size in sizes)), targets, 0)
+    return tally(Findings(*(np.zeros((size, 0)) for size in sizes)), targets, 0)
 
 
 def merge(earlier: Tally, later: Tally) -> Tally:

@@ -14,10 +14,10 @@ from nestedjax.report.output import plain
 from nestedjax.simulation import hosts
 from nestedjax.simulation.checkpoint import Checkpoint, digest, identity
 from nestedjax.simulation.measures import Tally, count_of, empty_tally, merge
-from nestedjax.simulation.plan import Plan, make_plans
 from nestedjax.simulation.requests import Requests, read_requests, whole_number
 from nestedjax.simulation.results import record, require_labels
 from nestedjax.simulation.runner import Runner
+from nestedjax.simulation.scenario_run import ScenarioRun, make_plans
 from nestedjax.simulation.scenarios import grid
 from nestedjax.simulation.stopping import Goal
 from nestedjax.simulation.study import Study
@@ -54,7 +54,7 @@ def monte_carlo(
     runs every combination. Within one, all methods see the same data.
 
     Args:
-        model: The `Model` that the data follow. Or a list of `Scenario`, with no `truth` and no laws.
+        model: The `Model` that the data follow. Or a list of `Scenario`, with no `truth` or distributions.
         truth: Its `Params`.
         methods: Each is a name, such as `reml`; a pure function of `y` or of `(model, y)` that returns
             `Params`, an `Estimate` or a dict by parameter; or a dict of `method`, its options, and
@@ -65,10 +65,10 @@ def monte_carlo(
             the methods whose fits it starts from, by default all built-in ones.
         tests: Likewise for `Fit.test`, with `alpha` (0.05). `null="truth"` measures the size.
         derived: `ratio`, `icc` or both, to study those of each random term too.
-        effects: The law of the random effects, scaled to their variance: `normal`, `t(df)`,
+        effects: The distribution of the random effects, scaled to their variance: `normal`, `t(df)`,
             `skewed(skewness)`, `lognormal(sigma)`, `contaminated(share, scale)`, or a function of
             `(key, shape)` whose draws have mean 0 and variance 1.
-        errors: The law of the errors, likewise.
+        errors: The distribution of the errors, likewise.
         fitted: The model to fit, if not the true one: a formula, a `Model` on the same rows, or a
             function from the true `Model` to one.
         mcse: Stop each scenario at these Monte-Carlo standard errors, such as `{"coverage": 0.001}` or
@@ -108,7 +108,7 @@ def monte_carlo(
 
 
 def _open_checkpoint(
-    path: Any, plans: list[Plan], requests: Requests, runner: Runner, seed: int, mcse: Any
+    path: Any, plans: list[ScenarioRun], requests: Requests, runner: Runner, seed: int, mcse: Any
 ) -> Checkpoint | None:
     """Identify the study to the other processes and to its checkpoint, if it has either."""
     if path is None and jax.process_count() == 1:
@@ -132,7 +132,7 @@ def _open_checkpoint(
 
 
 def _accumulate(
-    plans: list[Plan], goals: list[Goal], runner: Runner, store: Checkpoint | None, update: Progress
+    plans: list[ScenarioRun], goals: list[Goal], runner: Runner, store: Checkpoint | None, update: Progress
 ) -> list[Tally]:
     sums = [empty_tally(plan.targets) for plan in plans]
     sums = store.load(sums) if store else sums

@@ -61,7 +61,7 @@ def _test(request: ProcedureRequest, design: Design, truth: dict[Key, float]) ->
 
 
 def _own_options(request: ProcedureRequest, *misplaced: str) -> dict[str, Any]:
-    for key in (*misplaced, "design", "compact", "estimator"):
+    for key in (*misplaced, "design", "single", "estimator"):
         if key in request.options:
             raise InputError(
                 f"The key '{key}' does not apply to {quoted(request.parameter)}. An interval takes level, a "

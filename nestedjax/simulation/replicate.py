@@ -24,7 +24,7 @@ AXIS = "replicates"
 _RESPONSE, _ROWS, _RESAMPLES = range(3)
 
 
-class Outcome(NamedTuple):
+class Findings(NamedTuple):
     """What a replicate gives, with NaN for a failure. In a batch, the replicates are the last axis.
 
     Attributes:
@@ -60,8 +60,8 @@ class Source:
         coef: The true coefficients.
         components: The true components.
         live: The problem's `live_coordinates`.
-        effect_law: None for the normal.
-        error_law: None for the normal, whose responses are drawn without their rows.
+        effect_distribution: None for the normal.
+        error_distribution: None for the normal, whose responses are drawn without their rows.
     """
 
     problem: Problem
@@ -69,8 +69,8 @@ class Source:
     coef: Any
     components: Any
     live: Any
-    effect_law: draws.Law | None
-    error_law: draws.Law | None
+    effect_distribution: draws.Sampler | None
+    error_distribution: draws.Sampler | None
 
     def draw(self, index: Array) -> Data:
         """Return the data of a replicate."""
@@ -79,18 +79,20 @@ class Source:
 
         @cache
         def response() -> Response:
-            if self.error_law is not None:
+            if self.error_distribution is not None:
                 return problem.reduce(rows())
             return draws.draw_response(
-                problem, draws.subkey(key, _RESPONSE), *truth, self.live, self.effect_law
+                problem, draws.subkey(key, _RESPONSE), *truth, self.live, self.effect_distribution
             )
 
         @cache
         def rows() -> Array:
             own = draws.subkey(key, _ROWS)
-            if self.error_law is None:
+            if self.error_distribution is None:
                 return draws.rows_of(problem, own, response())
-            return draws.draw_rows(problem, own, *truth, self.effect_law or draws.normal, self.error_law)
+            return draws.draw_rows(
+                problem, own, *truth, self.effect_distribution or draws.normal, self.error_distribution
+            )
 
         return Data(response, rows, jax.random.key_data(draws.subkey(key, _RESAMPLES))[0])
 
@@ -119,7 +121,7 @@ class BuiltIn:
     variances: int = static()
     derived: tuple[str, ...] = static()
 
-    def __call__(self, true_problem: Problem, data: Data) -> Outcome:
+    def __call__(self, true_problem: Problem, data: Data) -> Findings:
         problem = true_problem if self.problem is None else self.problem
         response = data.response() if self.problem is None else problem.reduce(data.rows())
         solution, sample = self.estimator(problem, response), problem.sample(response)
@@ -145,7 +147,7 @@ class Custom:
 
     function: Callable[[Array], tuple[Array, Array]] = static()
 
-    def __call__(self, true_problem: Problem, data: Data) -> Outcome:
+    def __call__(self, true_problem: Problem, data: Data) -> Findings:
         estimates, converged = self.function(data.rows())
         return _unless_failed(_outcome(estimates, jnp.zeros(0)), converged)
 
@@ -157,7 +159,7 @@ class Program:
     source: Source
     analyses: tuple[BuiltIn | Custom, ...]
 
-    def __call__(self, index: Array) -> Outcome:
+    def __call__(self, index: Array) -> Findings:
         data = self.source.draw(index)
         outcomes = [analysis(self.source.problem, data) for analysis in self.analyses]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *outcomes)
@@ -169,10 +171,10 @@ def derive(kind: str, variances: Any) -> Any:
 
 
 @partial(batch_jit, static_argnames=("mesh", "span", "chunk"))
-def run_batch(program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int) -> Outcome:
+def run_batch(program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int) -> Findings:
     """Run `span` replicates on each device, from index `first` on, `chunk` at a time."""
 
-    def on_device(program: Program, first: Array) -> Outcome:
+    def on_device(program: Program, first: Array) -> Findings:
         start = first + jax.lax.axis_index(AXIS).astype(jnp.uint32) * span
         indices = start + jnp.arange(-(-span // chunk) * chunk, dtype=jnp.uint32)
         outcome = jax.lax.map(jax.vmap(program, out_axes=1), indices.reshape(-1, chunk))
@@ -197,12 +199,12 @@ def _reseeded(procedure: Any, seed: Array) -> Any:
     return jax.tree.map(reseed, procedure, is_leaf=is_resampler)
 
 
-def _outcome(estimates: Array, squared_errors: Array) -> Outcome:
+def _outcome(estimates: Array, squared_errors: Array) -> Findings:
     unknown = jnp.full(estimates.size - squared_errors.size, jnp.nan)
-    return Outcome(estimates, jnp.concatenate([squared_errors, unknown]), *[jnp.zeros(0)] * 3)
+    return Findings(estimates, jnp.concatenate([squared_errors, unknown]), *[jnp.zeros(0)] * 3)
 
 
-def _unless_failed(outcome: Outcome, converged: Array) -> Outcome:
+def _unless_failed(outcome: Findings, converged: Array) -> Findings:
     return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), outcome)
 
 

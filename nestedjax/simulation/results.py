@@ -7,10 +7,10 @@ import numpy as np
 
 from nestedjax.errors import InputError
 from nestedjax.report.output import plain
-from nestedjax.simulation.distributions import law_name
+from nestedjax.simulation.distributions import distribution_name
 from nestedjax.simulation.measures import MEASURES, Tally, count_of, measures
-from nestedjax.simulation.plan import Plan, Row
 from nestedjax.simulation.requests import is_number
+from nestedjax.simulation.scenario_run import Row, ScenarioRun
 from nestedjax.support.wording import quoted
 
 FORMAT, VERSION = "nestedjax-study", 1
@@ -34,7 +34,7 @@ def require_labels(labels: Any) -> None:
             raise InputError(f"The label {quoted(name)} must be text or a finite number. It is {value!r}.")
 
 
-def record(plans: Sequence[Plan], sums: Sequence[Tally], **settings: Any) -> dict[str, Any]:
+def record(plans: Sequence[ScenarioRun], sums: Sequence[Tally], **settings: Any) -> dict[str, Any]:
     """Return the results of all scenarios, in JSON's own types."""
     lists: dict[str, list[Any]] = {key: [] for key in ("scenarios", *MEASURES, "failures")}
     for number, (plan, own) in enumerate(zip(plans, sums, strict=True)):
@@ -46,8 +46,8 @@ def record(plans: Sequence[Plan], sums: Sequence[Tally], **settings: Any) -> dic
                 "formula": design.frame.formula,
                 "n_obs": design.n,
                 "groups": design.groups,
-                "effects": law_name(scenario.effects),
-                "errors": law_name(scenario.errors),
+                "effects": distribution_name(scenario.effects),
+                "errors": distribution_name(scenario.errors),
                 "replicates": count_of(own),
             }
         )
@@ -59,7 +59,7 @@ def record(plans: Sequence[Plan], sums: Sequence[Tally], **settings: Any) -> dic
     return plain({"format": FORMAT, "version": VERSION, **settings, **lists, "warnings": notes})
 
 
-def _tables(plan: Plan, sums: Tally, where: Row) -> dict[str, list[Row]]:
+def _tables(plan: ScenarioRun, sums: Tally, where: Row) -> dict[str, list[Row]]:
     measured, tables = measures(sums), {}
     for table, names in MEASURES.items():
         tables[table] = [where | row for row in plan.rows[table]]

@@ -19,9 +19,9 @@ from nestedjax.errors import InputError
 from nestedjax.methods.batch import ACCELERATOR_FLOATS, CPU_FLOATS, power_of_two_below, usable_cores
 from nestedjax.simulation import hosts
 from nestedjax.simulation.measures import Tally, count_of, tally
-from nestedjax.simulation.plan import Plan
-from nestedjax.simulation.replicate import AXIS, Outcome, run_batch
+from nestedjax.simulation.replicate import AXIS, Findings, run_batch
 from nestedjax.simulation.requests import whole_number
+from nestedjax.simulation.scenario_run import ScenarioRun
 from nestedjax.support.wording import quoted
 
 _BLOCK_FLOATS = 2**21  # Numbers in a block.
@@ -46,7 +46,7 @@ class Runner:
         with jax.enable_x64(self.dtype == "float64"), jax.default_matmul_precision("highest"):
             yield
 
-    def sizes(self, plan: Plan) -> tuple[int, int, int]:
+    def sizes(self, plan: ScenarioRun) -> tuple[int, int, int]:
         """Return the replicates in a block, in a chunk, and in one call on one device."""
         few = max(_SMALL_BLOCK, self.replicates / 8)  # A short study still spreads over the cores.
         block = power_of_two_below(min(_BLOCK_FLOATS / plan.work, _LARGEST_BLOCK, few))
@@ -59,31 +59,31 @@ class Runner:
         chunk = min(self._chunk or chunk, max(2 * self.replicates, block))
         return block, chunk, block * max(chunk // block, 1)
 
-    def _batches(self, plan: Plan) -> Callable[[int], Outcome]:
+    def _batches(self, plan: ScenarioRun) -> Callable[[int], Findings]:
         """Return a function that runs one call on each device of this process, from a replicate on."""
         _, chunk, span = self.sizes(plan)
         with self.precision():
             program = jax.device_put(plan.program, NamedSharding(self._mesh, PartitionSpec()))
 
-        def run(first: int) -> Outcome:
+        def run(first: int) -> Findings:
             with self.precision():
                 outcome = run_batch(program, np.uint32(first), mesh=self._mesh, span=span, chunk=chunk)
-                return Outcome(*map(np.asarray, outcome))
+                return Findings(*map(np.asarray, outcome))
 
         return run
 
-    def outcomes(self, plan: Plan, indices: Iterable[int]) -> Outcome:
+    def outcomes(self, plan: ScenarioRun, indices: Iterable[int]) -> Findings:
         """Run these replicates, on this process alone."""
         run, share = self._batches(plan), self.sizes(plan)[2] * len(self.devices)
         calls, places = np.divmod(np.fromiter(indices, np.int64), share)
         starts = np.flatnonzero(np.diff(calls, prepend=-1))
         parts = [
-            Outcome(*(part[:, own] for part in run(share * calls[start])))
+            Findings(*(part[:, own] for part in run(share * calls[start])))
             for start, own in zip(starts, np.split(places, starts[1:]), strict=True)
         ]
-        return Outcome(*map(np.hstack, zip(*parts, strict=True)))
+        return Findings(*map(np.hstack, zip(*parts, strict=True)))
 
-    def tallies(self, plan: Plan, done: int) -> Generator[Tally, None, None]:
+    def tallies(self, plan: ScenarioRun, done: int) -> Generator[Tally, None, None]:
         """Yield the sums of each block after the first `done` replicates, in order, on every process."""
         block, _, span = self.sizes(plan)
         run, share = self._batches(plan), span * len(self.devices)
@@ -93,7 +93,7 @@ class Runner:
             left = max(self.replicates - start, 0)
             return [
                 tally(
-                    Outcome(*(part[:, at : min(at + block, left)] for part in outcome)),
+                    Findings(*(part[:, at : min(at + block, left)] for part in outcome)),
                     plan.targets,
                     start + at,
                 )

@@ -1,4 +1,4 @@
-"""The data-generating side of a study: a design, its true parameters and its laws."""
+"""The data-generating side of a study: a design, its true parameters and its distributions."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.parameters import Params, coefficients, components
 from nestedjax.errors import InputError
 from nestedjax.model.model import Model
-from nestedjax.simulation.distributions import law_name
+from nestedjax.simulation.distributions import distribution_name
 from nestedjax.support.limits import MAX_SCENARIOS
 from nestedjax.support.wording import quoted
 
@@ -25,8 +25,8 @@ class Scenario:
     Attributes:
         model: The design, and the model that the data follow.
         truth: Its parameters.
-        effects: The law of the random effects, as for `monte_carlo`.
-        errors: The law of the errors.
+        effects: The distribution of the random effects, as for `monte_carlo`.
+        errors: The distribution of the errors.
         labels: Names and values, text or numbers, that become columns of the results.
     """
 
@@ -43,7 +43,9 @@ def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
     given = list(model) if isinstance(model, list | tuple) else [model]
     if given and all(isinstance(item, Scenario) for item in given):
         if truth is not None or effects != "normal" or errors != "normal":
-            raise InputError("A Scenario holds its own truth and laws. Leave out truth, effects and errors.")
+            raise InputError(
+                "A Scenario holds its own truth and distributions. Leave out truth, effects and errors."
+            )
         require_grid(len(given))
         return given
     if truth is None:
@@ -72,7 +74,7 @@ def require_grid(count: int) -> None:
     if count > MAX_SCENARIOS:
         raise InputError(
             f"The study's grid has {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}. Each list of "
-            "designs, true values or laws multiplies their number: shorten one, or split the study."
+            "designs, true values or distributions multiplies their number: shorten one, or split the study."
         )
 
 
@@ -81,7 +83,9 @@ def axis(column: str, given: Any, named: bool = False) -> list[tuple[dict[str, A
     if isinstance(given, Mapping):
         values = [({column: label}, value) for label, value in given.items()]
     elif isinstance(given, list | tuple):
-        values = [({column: law_name(value) if named else i}, value) for i, value in enumerate(given)]
+        values = [
+            ({column: distribution_name(value) if named else i}, value) for i, value in enumerate(given)
+        ]
     else:
         values = [({}, given)]
     if not values:

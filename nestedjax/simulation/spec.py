@@ -74,14 +74,14 @@ def read_spec(path: str) -> Spec:
         named = {"design": name} if len(designs) > 1 else {}
         labels[model] = named | _table(design.get("labels", {}), f"designs.{name}.labels")
     _require_truth(truth, list(builders))
-    laws = [axis(key, top.get(key, "normal"), named=True) for key in ("effects", "errors")]
+    distributions = [axis(key, top.get(key, "normal"), named=True) for key in ("effects", "errors")]
     settings = sum(math.prod(map(len, _axes(truth, model).values())) for model in builders)
-    require_grid(settings * math.prod(map(len, laws)))
+    require_grid(settings * math.prod(map(len, distributions)))
     scenarios = [
         Scenario(model, params, effects=effects, errors=errors, labels=labels[model] | label | one | other)
         for model in builders
         for label, params in _settings(truth, model)
-        for (one, effects), (other, errors) in product(*laws)
+        for (one, effects), (other, errors) in product(*distributions)
     ]
     options = _with_fitted({key: top[key] for key in _PASSED_ON if key in top}, builders)
     if isinstance(options.get("methods"), list):

@@ -8,8 +8,8 @@ import numpy as np
 
 from nestedjax.errors import InputError
 from nestedjax.simulation.measures import MEASURES, Tally, count_of, measures
-from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.requests import is_number
+from nestedjax.simulation.scenario_run import ScenarioRun
 from nestedjax.support.wording import listing, quoted, suggestion
 
 # With fewer replicates, a standard error is too rough to stop on: that of a rare event is often zero.
@@ -24,7 +24,7 @@ class Goal:
         plan: The scenario.
     """
 
-    def __init__(self, mcse: Any, plan: Plan) -> None:
+    def __init__(self, mcse: Any, plan: ScenarioRun) -> None:
         if mcse is not None and (not isinstance(mcse, Mapping) or not mcse):
             raise InputError(
                 f"mcse names measures and their standard errors, as in bias = 0.01. It is {mcse!r}."
@@ -46,7 +46,7 @@ class Goal:
         return math.ceil(min(done * np.nanmax(excess, initial=1) ** 2, most))
 
 
-def _limits(measure: str, given: Any, plan: Plan) -> np.ndarray:
+def _limits(measure: str, given: Any, plan: ScenarioRun) -> np.ndarray:
     available = {
         name: plan.rows[table] for table, names in MEASURES.items() for name in names if plan.rows[table]
     }

@@ -17,10 +17,10 @@ from nestedjax.report.table import Table, paragraph, visible
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.simulation import tables
 from nestedjax.simulation.measures import MEASURES
-from nestedjax.simulation.plan import Plan
 from nestedjax.simulation.requests import whole_number
 from nestedjax.simulation.results import FORMAT, VERSION
 from nestedjax.simulation.runner import Runner
+from nestedjax.simulation.scenario_run import ScenarioRun
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import listing, quoted, suggestion
 
@@ -38,7 +38,7 @@ class Study:
     """
 
     def __init__(
-        self, record: dict[str, Any], plans: Sequence[Plan] = (), runner: Runner | None = None
+        self, record: dict[str, Any], plans: Sequence[ScenarioRun] = (), runner: Runner | None = None
     ) -> None:
         self._record, self._plans, self._runner = record, plans, runner
 
@@ -207,7 +207,7 @@ class Study:
             )
         return [row for row in found[measure] if row["parameter"] in wanted]
 
-    def _regenerable(self, scenario: int) -> tuple[Plan, Runner, int]:
+    def _regenerable(self, scenario: int) -> tuple[ScenarioRun, Runner, int]:
         if self._runner is None:
             raise InputError(
                 "A study that was loaded from a file has no replicates. Run it again: with its checkpoint, "

@@ -47,10 +47,12 @@ def heading(record: Record) -> str:
     if len(scenarios) > 1:
         return f"Monte-Carlo study: {len(scenarios):,} scenarios of {size} replicates, {settings}"
     only = scenarios[0]
-    laws = "".join(f", {only[part]} {part}" for part in ("effects", "errors") if only[part] != "normal")
+    distributions = "".join(
+        f", {only[part]} {part}" for part in ("effects", "errors") if only[part] != "normal"
+    )
     return (
         f"Monte-Carlo study of {only['formula']} on {counted(only['n_obs'], 'row')}: {size} replicates, "
-        f"{settings}{laws}"
+        f"{settings}{distributions}"
     )
 
 

@@ -36,7 +36,7 @@ def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @pytree
-class Pairs:
+class SparseLink:
     """The non-zero products B[level, i]·B[level, j], i ≤ j, of a sparse link B. Diagonal ones are halved."""
 
     level: Array
@@ -53,7 +53,7 @@ class Crossed:
         first: The term to eliminate, Z₁.
         rest: The others, side by side in Z₂, each ordered by column and then by level.
         first_gram: (levels, d, d) the blocks of Z₁ᵀZ₁.
-        link: (levels, d, q) Z₁ᵀZ₂, or its `Pairs` where it is large and sparse.
+        link: (levels, d, q) Z₁ᵀZ₂, or its `SparseLink` where it is large and sparse.
         rest_gram: (q, q) Z₂ᵀZ₂.
     """
 
@@ -61,7 +61,7 @@ class Crossed:
     first: Effect
     rest: tuple[Effect, ...]
     first_gram: Array
-    link: Array | Pairs
+    link: Array | SparseLink
     rest_gram: Array
 
     def reduce(self, y: Array) -> Array:
@@ -117,7 +117,7 @@ class Crossed:
 
     def _complement(self, shrink: Array) -> Array:
         """Return S = Z₂ᵀH₁⁻¹Z₂."""
-        if not isinstance(self.link, Pairs):
+        if not isinstance(self.link, SparseLink):
             return self.rest_gram - jnp.einsum("lai,lab,lbj->ij", self.link, shrink, self.link)
         products = self.link.product * spread(shrink.ravel(), self.link.level)
         upper = pool(products, self.link.entry, self.rest_gram.size).reshape(self.rest_gram.shape)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from nestedjax import distributions as laws
+from nestedjax import distributions
 
 DF = [0.3, 1, 2, 3.3, 19.9, 100, 1e4]
 TAILS = [1e-20, 1e-6, 0.025, 0.3, 0.499, 0.6, 0.975]
@@ -28,9 +28,9 @@ def call(function, *arguments):
 
 def test_t_matches_scipy():
     p, df = grid(TAILS, [*DF, 1e7, INF])
-    x = call(laws.t_quantile, p, df)
+    x = call(distributions.t_quantile, p, df)
     assert_allclose(stats.t.cdf(x, df), p, rtol=1e-12)
-    assert_allclose(call(laws.t_cdf, x, df), p, rtol=1e-12)
+    assert_allclose(call(distributions.t_cdf, x, df), p, rtol=1e-12)
 
 
 def test_t_far_tails_match_mpmath():
@@ -40,16 +40,16 @@ def test_t_far_tails_match_mpmath():
         exact = [
             float(mpmath.betainc(v / 2, 0.5, 0, v / (v + t**2), regularized=True) / 2) for t, v in points
         ]
-    assert_allclose(call(laws.t_cdf, -x, df), exact, rtol=1e-12)
-    assert_allclose(call(laws.t_quantile, exact, df), -x, rtol=1e-11)
+    assert_allclose(call(distributions.t_cdf, -x, df), exact, rtol=1e-12)
+    assert_allclose(call(distributions.t_quantile, exact, df), -x, rtol=1e-11)
 
 
 def test_f_matches_scipy():
     p, df1, df2 = grid(TAILS, [*DF, 1e7], [*DF, 1e7])
-    x = call(laws.f_quantile, p, df1, df2)
+    x = call(distributions.f_quantile, p, df1, df2)
     assert_allclose(stats.f.cdf(x, df1, df2), p, rtol=3e-9)  # SciPy's own error, at 1e7 df beside few.
-    assert_allclose(call(laws.f_cdf, x, df1, df2), p, rtol=2e-11)
-    assert_allclose(call(laws.f_sf, 1 / x, df2, df1), p, rtol=2e-11)
+    assert_allclose(call(distributions.f_cdf, x, df1, df2), p, rtol=2e-11)
+    assert_allclose(call(distributions.f_sf, 1 / x, df2, df1), p, rtol=2e-11)
 
 
 def test_f_matches_mpmath():
@@ -59,15 +59,15 @@ def test_f_matches_mpmath():
         exact = [
             float(mpmath.betainc(b / 2, a / 2, 0, b / (b + a * f), regularized=True)) for f, a, b in points
         ]
-    assert_allclose(call(laws.f_sf, x, df1, df2), exact, rtol=1e-12)
+    assert_allclose(call(distributions.f_sf, x, df1, df2), exact, rtol=1e-12)
 
 
 def test_chi2_matches_scipy():
     p, df = grid(TAILS, DF)
     x = stats.chi2.ppf(p, df)
-    assert_allclose(call(laws.chi2_quantile, p, df), x, rtol=1e-12)
-    assert_allclose(call(laws.chi2_cdf, x, df), p, rtol=1e-11)
-    assert_allclose(call(laws.chi2_sf, stats.chi2.isf(p, df), df), p, rtol=1e-11)
+    assert_allclose(call(distributions.chi2_quantile, p, df), x, rtol=1e-12)
+    assert_allclose(call(distributions.chi2_cdf, x, df), p, rtol=1e-11)
+    assert_allclose(call(distributions.chi2_sf, stats.chi2.isf(p, df), df), p, rtol=1e-11)
 
 
 def test_chi2_with_ten_million_df_matches_mpmath():
@@ -79,24 +79,28 @@ def test_chi2_with_ten_million_df_matches_mpmath():
             float(h**a * mpmath.exp(-h) / mpmath.gamma(a + 1) * mpmath.hyp1f1(1, a + 1, h, maxterms=10**5))
             for h in map(mpmath.mpf, x / 2)
         ]
-    assert_allclose(call(laws.chi2_cdf, x, 1e7), exact, rtol=3e-11)
+    assert_allclose(call(distributions.chi2_cdf, x, 1e7), exact, rtol=3e-11)
 
 
 def test_ends_and_invalid_arguments():
-    assert_array_equal(call(laws.t_cdf, [-INF, 0, INF, NAN, 1], [3, 3, 3, 3, 0]), [0, 0.5, 1, NAN, NAN])
-    assert_array_equal(call(laws.t_quantile, [0, 0.5, 1, 1.1, NAN], 3), [-INF, 0, INF, NAN, NAN])
-    assert_array_equal(call(laws.f_sf, [-1, 0, INF, NAN, 1], 2, [3, 3, 3, 3, -1]), [1, 1, 0, NAN, NAN])
-    assert_array_equal(call(laws.f_quantile, [0, 1, -0.1, NAN], 2, 3), [0, INF, NAN, NAN])
-    assert_array_equal(call(laws.chi2_sf, [1e-300, 1e5, 1e18, 1e40, 1e300], 3), [1, 0, 0, 0, 0])
+    assert_array_equal(
+        call(distributions.t_cdf, [-INF, 0, INF, NAN, 1], [3, 3, 3, 3, 0]), [0, 0.5, 1, NAN, NAN]
+    )
+    assert_array_equal(call(distributions.t_quantile, [0, 0.5, 1, 1.1, NAN], 3), [-INF, 0, INF, NAN, NAN])
+    assert_array_equal(
+        call(distributions.f_sf, [-1, 0, INF, NAN, 1], 2, [3, 3, 3, 3, -1]), [1, 1, 0, NAN, NAN]
+    )
+    assert_array_equal(call(distributions.f_quantile, [0, 1, -0.1, NAN], 2, 3), [0, INF, NAN, NAN])
+    assert_array_equal(call(distributions.chi2_sf, [1e-300, 1e5, 1e18, 1e40, 1e300], 3), [1, 0, 0, 0, 0])
 
 
 @pytest.mark.parametrize(
     ("function", "reference", "axes"),
     [
-        (laws.t_sf, stats.t.sf, ([-2, 0, 0.01, 9], [0.7, 2, 300])),
-        (laws.t_quantile, stats.t.ppf, ([1e-4, 0.5, 0.9], [0.7, 2, 300])),
-        (laws.f_quantile, stats.f.ppf, ([1e-4, 0.5, 0.9], [0.7, 2, 300], [2, 25])),
-        (laws.chi2_sf, stats.chi2.sf, ([0.3, 2, 9], [0.7, 2, 30])),
+        (distributions.t_sf, stats.t.sf, ([-2, 0, 0.01, 9], [0.7, 2, 300])),
+        (distributions.t_quantile, stats.t.ppf, ([1e-4, 0.5, 0.9], [0.7, 2, 300])),
+        (distributions.f_quantile, stats.f.ppf, ([1e-4, 0.5, 0.9], [0.7, 2, 300], [2, 25])),
+        (distributions.chi2_sf, stats.chi2.sf, ([0.3, 2, 9], [0.7, 2, 30])),
     ],
     ids=["t_sf", "t_quantile", "f_quantile", "chi2_sf"],
 )
@@ -113,7 +117,7 @@ def test_derivatives_match_finite_differences(function, reference, axes):
 def test_float32():
     p, df = grid([1e-6, 0.025, 0.3, 0.975], [1, 3.3, 100, 1e5, 1e7])
     with jax.enable_x64(False):
-        t, chi2 = laws.t_quantile(p, df), laws.chi2_quantile(p, df)
+        t, chi2 = distributions.t_quantile(p, df), distributions.chi2_quantile(p, df)
     assert t.dtype == chi2.dtype == np.float32
     assert_allclose(t, stats.t.ppf(p, df), rtol=1e-5)
     assert_allclose(chi2, stats.chi2.ppf(p, df), rtol=1e-5)
@@ -121,4 +125,4 @@ def test_float32():
 
 def test_f_quantile_converges_where_a_flat_density_ends_in_a_cliff():
     p, df1, df2 = np.array([(0.0748, 945, 0.0566), (0.919, 0.0619, 19160), (0.0713, 2186, 0.057)]).T
-    assert_allclose(call(laws.f_quantile, p, df1, df2), stats.f.ppf(p, df1, df2), rtol=1e-8)
+    assert_allclose(call(distributions.f_quantile, p, df1, df2), stats.f.ppf(p, df1, df2), rtol=1e-8)

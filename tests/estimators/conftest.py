@@ -15,9 +15,9 @@ def forms():
 
     def estimate(model, method, **options):
         design = model._design
-        estimator = bind(design, method, compact=True, **options)
+        estimator = bind(design, method, single=True, **options)
         return design.to_user @ jax.device_get(
-            _forms(design.problem(compact=True), estimator, design.pad(model.y))
+            _forms(design.problem(single=True), estimator, design.pad(model.y))
         )
 
     return estimate

@@ -62,7 +62,7 @@ def test_walds_pivot_for_every_variance(kind):
     for slot, name in enumerate(geometry.names):
         known = {k: 0.4 + k for k in geometry.sides(slot)[1]}
         given = {geometry.names[k]: ratio for k, ratio in known.items()} or None
-        bound.append(procedures.bind_test(design, name, method="exact", null=0.7, given=given, compact=True))
+        bound.append(procedures.bind_test(design, name, method="exact", null=0.7, given=given, single=True))
         expected.append(wald(dense, slot, 0.7, known))
         stage = Stage.of(geometry, name, given)
         contrasts = free_of(dense, stage.fixed)
@@ -74,7 +74,7 @@ def test_walds_pivot_for_every_variance(kind):
         )
         spectrum = stage.spectrum()
         assert_allclose(np.repeat(spectrum.values, spectrum.counts.astype(int)), values[::-1], atol=1e-8)
-    found = statistics(bound, design.problem(compact=True), design.pad(dense.data["y"]))
+    found = statistics(bound, design.problem(single=True), design.pad(dense.data["y"]))
     for ours, theirs in zip(found, expected, strict=True):
         assert_allclose(np.hstack(ours), np.hstack(theirs), rtol=1e-8)
 

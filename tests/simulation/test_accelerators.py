@@ -13,9 +13,9 @@ import nestedjax as nj
 from experiments.benchmarks.common import FORMULAS, workload
 from nestedjax.methods.catalogue import METHODS
 from nestedjax.simulation.monte_carlo import monte_carlo
-from nestedjax.simulation.plan import make_plans
 from nestedjax.simulation.replicate import AXIS, run_batch
 from nestedjax.simulation.requests import read_requests
+from nestedjax.simulation.scenario_run import make_plans
 from nestedjax.simulation.scenarios import Scenario
 
 pytestmark = pytest.mark.filterwarnings("error:Explicitly requested dtype")

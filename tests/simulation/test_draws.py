@@ -7,10 +7,10 @@ from scipy import stats
 import nestedjax as nj
 from nestedjax.design.parameters import components
 from nestedjax.likelihood import draws
-from nestedjax.simulation.distributions import bind_law
+from nestedjax.simulation.distributions import bind_distribution
 
 KEY = jax.random.key(5)
-sample = jax.jit(lambda law, key: law(key, (200, 1000)).ravel())
+sample = jax.jit(lambda distribution, key: distribution(key, (200, 1000)).ravel())
 
 
 def test_normals_are_normal_and_independent_and_the_same_in_float32():
@@ -34,8 +34,10 @@ def mixture(x):
     return 0.9 * stats.norm.cdf(x * scale) + 0.1 * stats.norm.cdf(x * scale / 3)
 
 
-def standardised(law, sign=1):
-    return lambda x: (law.cdf if sign > 0 else law.sf)(law.mean() + sign * law.std() * x)
+def standardised(distribution, sign=1):
+    return lambda x: (distribution.cdf if sign > 0 else distribution.sf)(
+        distribution.mean() + sign * distribution.std() * x
+    )
 
 
 @pytest.mark.parametrize(
@@ -49,7 +51,7 @@ def standardised(law, sign=1):
     ],
 )
 def test_laws_equal_scipys_standardised(name, cdf):
-    assert stats.kstest(np.asarray(sample(bind_law(name), KEY)), cdf).pvalue > 1e-3
+    assert stats.kstest(np.asarray(sample(bind_distribution(name), KEY)), cdf).pvalue > 1e-3
 
 
 @jax.jit

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import nestedjax as nj
-from nestedjax.simulation.plan import make_plans
 from nestedjax.simulation.requests import read_requests
+from nestedjax.simulation.scenario_run import make_plans
 
 DATA = nj.layout(f=["p", "q"], a=3, b=2, dose={"crossed": [1, 2, 4]})
 DATA |= {"o": np.cos(np.arange(36)), "k": np.sin(np.arange(36))}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nestedjax.simulation.measures import Targets, measures, merge, tally
-from nestedjax.simulation.replicate import Outcome
+from nestedjax.simulation.replicate import Findings
 
 TARGETS = Targets(np.ones(2), np.zeros(2, int), np.ones(1), np.array([0.1]))
 
@@ -15,13 +15,13 @@ def outcome(rng, count):
     estimates = np.array([np.maximum(shared - 0.3, 0), 1.2 * shared + rng.normal(-0.3, 0.2, count)])
     estimates[rng.random((2, count)) < 0.05] = np.nan
     highs = np.where(rng.random(count) < 0.1, np.inf, 2 * estimates[:1])
-    return Outcome(estimates, estimates**2 / 3, estimates[:1] / 2, highs, rng.random((1, count)))
+    return Findings(estimates, estimates**2 / 3, estimates[:1] / 2, highs, rng.random((1, count)))
 
 
 def test_streamed_measures_equal_their_definitions():
     whole = outcome(np.random.default_rng(0), 3000)
     blocks = [
-        tally(Outcome(*(part[:, start : start + 700] for part in whole)), TARGETS, start)
+        tally(Findings(*(part[:, start : start + 700] for part in whole)), TARGETS, start)
         for start in range(0, 3000, 700)
     ]
     sums = reduce(merge, blocks)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import nestedjax as nj
-from nestedjax.simulation.distributions import bind_law
+from nestedjax.simulation.distributions import bind_distribution
 from nestedjax.simulation.monte_carlo import monte_carlo
 from nestedjax.simulation.replicate import Program
 from nestedjax.simulation.scenarios import Scenario
@@ -147,19 +147,19 @@ def test_own_estimators_run_on_the_same_data_and_their_failures_are_counted():
 
 def test_other_laws_change_the_variance_of_an_estimate_as_their_kurtosis_says():
     scenarios = [
-        Scenario(MODEL, TRUTH, errors=jax.random.rademacher, labels={"law": "errors"}),
-        Scenario(MODEL, TRUTH, effects="skewed(1)", labels={"law": "effects"}),
+        Scenario(MODEL, TRUTH, errors=jax.random.rademacher, labels={"distribution": "errors"}),
+        Scenario(MODEL, TRUTH, effects="skewed(1)", labels={"distribution": "effects"}),
     ]
     study = monte_carlo(scenarios, methods="anova", replicates=20_000)
     flat = 2**2 * (2 / WITHIN - 2 / MODEL.n_obs)
-    agrees(row(study, law="errors", parameter="residual"), "mse", flat)
+    agrees(row(study, distribution="errors", parameter="residual"), "mse", flat)
     normal = 2 * ((2 + ROWS) ** 2 / BETWEEN + 2**2 / WITHIN) / ROWS**2
-    agrees(row(study, law="effects", parameter="a"), "mse", normal + 1.5 / GROUPS)
+    agrees(row(study, distribution="effects", parameter="a"), "mse", normal + 1.5 / GROUPS)
 
 
 def test_a_sampler_that_is_not_standardised_is_pointed_out():
     with pytest.warns(nj.NestedjaxWarning, match=r"'laplace' has .* a variance of about (1\.9|2)"):
-        bind_law(jax.random.laplace)
+        bind_distribution(jax.random.laplace)
 
 
 def test_each_replicate_has_a_bootstrap_of_its_own():
@@ -210,7 +210,7 @@ def test_a_study_stops_at_a_stated_error_or_says_that_it_did_not():
         ({"replicates": 10.5}, "whole number"),
         ({"seed": -1}, "seed"),
         ({"errors": "t(2)"}, "df > 2"),
-        ({"effects": "gauss"}, "Unknown law"),
+        ({"effects": "gauss"}, "Unknown distribution"),
         ({"errors": lambda key, shape: jax.random.normal(key)}, "ignores the shape"),
         ({"fitted": "y ~ x + (1 | a)"}, "pass a Model"),
         ({"intervals": [0.95]}, "names a parameter"),

@@ -1,4 +1,4 @@
-"""Files, frames and dicts to a `Table`."""
+"""Files, frames and dicts to a `Dataset`."""
 
 from __future__ import annotations
 
@@ -7,19 +7,19 @@ from typing import Any
 
 from nestedjax.data.options import ReadOptions
 from nestedjax.data.reading.arrays import library_of, table_of
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.files import read_file
-from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
 
-__all__ = ["Table", "load"]
+__all__ = ["Dataset", "load"]
 
 
-def load(data: Any, read: ReadOptions | None = None) -> Table:
+def load(data: Any, read: ReadOptions | None = None) -> Dataset:
     """Load data once, for any number of formulas.
 
     Args:
         data: A path, "-" for standard input, an open file, a pandas, Polars or Arrow frame, a dict of
-            columns, a list of dicts, a structured array, or a `Table`, which is returned as it is.
+            columns, a list of dicts, a structured array, or a `Dataset`, which is returned as it is.
         read: How to read a file.
     """
     if not isinstance(read, ReadOptions | None):
@@ -27,7 +27,7 @@ def load(data: Any, read: ReadOptions | None = None) -> Table:
             f"read= takes ReadOptions, such as ReadOptions(decimal=','), not {type(read).__name__}."
         )
     options = read or ReadOptions()
-    if isinstance(data, Table):
+    if isinstance(data, Dataset):
         return data
     if isinstance(data, str | os.PathLike) or (not library_of(data) and hasattr(data, "read")):
         return read_file(data, options)

@@ -12,8 +12,8 @@ import numpy as np
 from nestedjax.data.factors import Factor
 from nestedjax.data.options import ReadOptions
 from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn, TextColumn
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.numerals import Style
-from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
 from nestedjax.support.wording import counted, quoted
 
@@ -24,7 +24,7 @@ def library_of(thing: Any) -> str:
     return next((name for name in libraries if name in ("pandas", "polars", "pyarrow")), "")
 
 
-def table_of(data: Any, options: ReadOptions) -> Table:
+def table_of(data: Any, options: ReadOptions) -> Dataset:
     """Wrap a frame or a dict of columns, without copying any."""
     names, columns = _named_columns(data)
     lengths = [_length(name, column) for name, column in zip(names, columns, strict=True)]
@@ -35,7 +35,7 @@ def table_of(data: Any, options: ReadOptions) -> Table:
                 "Give every column one value for each row."
             )
     n_rows = lengths[0] if lengths else len(data)
-    return Table(names, n_rows, lambda at: column_of(names[at], columns[at], options))
+    return Dataset(names, n_rows, lambda at: column_of(names[at], columns[at], options))
 
 
 def _length(name: str, column: Any) -> int:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from nestedjax.data.reading.columns import MISSING, Column, NumberColumn, TextColumn
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.grid import Row, is_comment, place_of
 from nestedjax.data.reading.numerals import Style, marks_shown
-from nestedjax.data.reading.table import Table
 
 _BLOCK = 2**17  # bytes scanned at a time, to stay in cache
 
@@ -27,7 +27,7 @@ def read_bulk(
     names: Sequence[str],
     sample: Sequence[Row],
     style: Style,
-) -> Table | None:
+) -> Dataset | None:
     """Read the rows from byte `start`, or return None unless each line is one row with all its cells.
 
     pandas guesses each column's type. A column is read again as text wherever that guess could lose
@@ -111,7 +111,7 @@ def read_bulk(
             return NumberColumn(values.to_numpy(), style.options.missing, spelling=lambda: as_text(at))
         return as_text(at)
 
-    return Table(names, n_rows, fetch, place_of(lambda row: sample[0].line + row, "line"))
+    return Dataset(names, n_rows, fetch, place_of(lambda row: sample[0].line + row, "line"))
 
 
 @cache

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from nestedjax.data.options import ReadOptions, setting
 from nestedjax.data.reading import grid
 from nestedjax.data.reading.bulk import read_bulk
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.decoding import to_utf8
 from nestedjax.data.reading.grid import Row, commonest, is_filled, is_numeric
-from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
 from nestedjax.support.wording import counted, quoted
 
@@ -24,7 +24,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "
 _USUAL_DECIMAL = {",": ".", ";": ","}
 
 
-def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOptions) -> Table:
+def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOptions) -> Dataset:
     """Read a text table, whatever its encoding, delimiter and surroundings. `path`, if given, holds `raw`."""
     content, notes = to_utf8(raw, shown, options.encoding)
     head = _first_lines(content, grid.SAMPLE_ROWS + (options.header or 0))
@@ -108,12 +108,12 @@ class _Reader:
     options: ReadOptions
     notes: tuple[str, ...]
 
-    def table(self, lines: Sequence[str]) -> Table:
+    def table(self, lines: Sequence[str]) -> Dataset:
         header, names, body, notes = self._parse(lines)
         style = grid.style_of(body, self.options, _USUAL_DECIMAL.get(self.delimiter))
         return grid.grid_table(names, body, style, "line", notes, self._hint(header, names))
 
-    def bulk(self, content: bytes, path: str | None, head: list[str]) -> Table | None:
+    def bulk(self, content: bytes, path: str | None, head: list[str]) -> Dataset | None:
         """Read a large file quickly if all its lines are regular. Otherwise `table` must look at each."""
         try:
             header, names, sample, notes = self._parse(head)

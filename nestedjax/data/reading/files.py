@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from nestedjax.data.options import ReadOptions, setting
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.delimited import read_delimited
 from nestedjax.data.reading.formats import read_arrow, read_statistical
-from nestedjax.data.reading.table import Table
 from nestedjax.data.reading.workbook import read_workbook
 from nestedjax.errors import InputError
 from nestedjax.support.limits import MAX_UNPACKED_BYTES
@@ -24,7 +24,7 @@ _STATISTICAL = {b"$FL2": "sav", b"$FL3": "sav", b"<stata_dta>": "dta", b"HEADER 
 _STATISTICAL_SUFFIXES = {".dta": "dta", ".sas7bdat": "sas7bdat", ".por": "por"}
 
 
-def read_file(source: Any, options: ReadOptions) -> Table:
+def read_file(source: Any, options: ReadOptions) -> Dataset:
     """Read a path, "-" or an open file. Its first bytes tell its format, for names often lie."""
     stored, name = _content(source)
     shown = quoted(name, 200) if name else "The input"

@@ -13,7 +13,7 @@ from nestedjax.data.factors import number_label
 from nestedjax.data.options import ReadOptions
 from nestedjax.data.reading.arrays import column_of, table_of
 from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn
-from nestedjax.data.reading.table import Table
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.support.wording import quoted
 
@@ -32,7 +32,7 @@ def _damaged(shown: str, error: Exception) -> InputError:
     return InputError(f"{shown} cannot be read ({quoted(error, 120)}). Save it again, or as CSV.")
 
 
-def read_arrow(content: bytes, shown: str, options: ReadOptions) -> Table:
+def read_arrow(content: bytes, shown: str, options: ReadOptions) -> Dataset:
     """Read Parquet or Feather."""
     arrow = _extra("pyarrow", "parquet", shown)
     reader = _extra("pyarrow.parquet" if content.startswith(b"PAR1") else "pyarrow.ipc", "parquet", shown)
@@ -46,7 +46,7 @@ def read_arrow(content: bytes, shown: str, options: ReadOptions) -> Table:
         raise _damaged(shown, error) from None
 
 
-def read_statistical(content: bytes, kind: str, shown: str, options: ReadOptions) -> Table:
+def read_statistical(content: bytes, kind: str, shown: str, options: ReadOptions) -> Dataset:
     """Read a file of Stata, SPSS or SAS. `kind` is pyreadstat's name for the format."""
     read = getattr(_extra("pyreadstat", "readstat", shown), f"read_{kind}")
     with tempfile.TemporaryDirectory() as folder:  # The content may have come from a pipe.
@@ -63,7 +63,7 @@ def read_statistical(content: bytes, kind: str, shown: str, options: ReadOptions
         labels = meta.variable_value_labels.get(names[at])
         return _with_labels(column, labels) if labels and isinstance(column, NumberColumn) else column
 
-    return Table(names, len(frame), fetch)
+    return Dataset(names, len(frame), fetch)
 
 
 def _with_labels(column: NumberColumn, labels: dict[Any, str]) -> Column:

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from nestedjax.data.options import ReadOptions, setting
 from nestedjax.data.reading.columns import MISSING, TextColumn, clean_text
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.numerals import Style, is_number, marks_shown
-from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
 from nestedjax.support.wording import quoted
 
@@ -184,9 +184,9 @@ def place_of(line_of: Callable[[int], int], unit: str) -> Callable[[int], str]:
 
 def grid_table(
     names: Sequence[str], body: Sequence[Row], style: Style, unit: str, notes: Sequence[str], hint: str
-) -> Table:
+) -> Dataset:
     """Make a table of rows that have a cell under each name."""
-    return Table(
+    return Dataset(
         names,
         len(body),
         lambda at: TextColumn.of([row.cells[at] for row in body], style),

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from nestedjax.data.options import ReadOptions, setting
 from nestedjax.data.reading import grid
+from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.grid import Row
-from nestedjax.data.reading.table import Table
 from nestedjax.errors import InputError
 from nestedjax.support.wording import listing, quoted, suggestion
 
@@ -21,7 +21,7 @@ class _Sheet(NamedTuple):
     merged: list[_Range]
 
 
-def read_workbook(content: bytes, shown: str, options: ReadOptions) -> Table:
+def read_workbook(content: bytes, shown: str, options: ReadOptions) -> Dataset:
     """Read the sheet that was asked for, or else the one that holds the table."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.data.reading import Table, load
+from nestedjax.data.reading import Dataset, load
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import OFFSET
@@ -29,7 +29,7 @@ def included_terms(design: Design, random: Any) -> list[bool]:
 
 def new_rows(
     design: Design, data: Any, offset: Any, included: list[bool]
-) -> tuple[NewRows, Table | None, list[str]]:
+) -> tuple[NewRows, Dataset | None, list[str]]:
     """Return coded rows, their table, and notes on new levels. Without data, these are the fitted rows."""
     frame = design.frame
     if data is None:
@@ -56,7 +56,7 @@ def new_rows(
     return rows, table, list(notes.values())
 
 
-def observation_variances(design: Design, table: Table | None, weights: Any) -> Any:
+def observation_variances(design: Design, table: Dataset | None, weights: Any) -> Any:
     """Return the error variance of a new observation in each row, over the residual variance."""
     frame = design.frame
     if weights is None:

@@ -23,7 +23,7 @@ Values = np.ndarray | Factor
 _FEWER = "Keep to fewer levels, with at=."
 
 
-class Pairs(NamedTuple):
+class Comparisons(NamedTuple):
     """Differences between means: their labels, their weights on the means, and the means in a family."""
 
     labels: dict[str, np.ndarray]
@@ -88,7 +88,7 @@ def marginal_functions(design: Design, named: list[str], at: Any) -> tuple[dict[
     return labels, of_rows(design, NewRows(x, plain.offset, terms), included)
 
 
-def pair_up(labels: dict[str, Values], by: list[str], compared: list[str], width: int) -> Pairs:
+def pair_up(labels: dict[str, Values], by: list[str], compared: list[str], width: int) -> Comparisons:
     """Pair the means that share their levels of `by`, which run slowest. `width` is that of X."""
     cells = list(zip(*(_written(labels[name]) for name in compared), strict=True))
     means = len(set(cells))
@@ -102,7 +102,9 @@ def pair_up(labels: dict[str, Values], by: list[str], compared: list[str], width
     first, second = ((starts + within).ravel() for within in np.triu_indices(means, 1))
     each, names = sparse.eye_array(len(cells), format="csr"), np.array([":".join(cell) for cell in cells])
     outer = {name + "_" * (name in ("first", "second")): np.asarray(labels[name])[first] for name in by}
-    return Pairs({**outer, "first": names[first], "second": names[second]}, each[first] - each[second], means)
+    return Comparisons(
+        {**outer, "first": names[first], "second": names[second]}, each[first] - each[second], means
+    )
 
 
 def _written(values: Values) -> list[str]:

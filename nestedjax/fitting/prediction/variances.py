@@ -53,7 +53,7 @@ def prediction_errors(
         directions: (directions, components); there may be none.
         noise: For each function, the multiple of the residual variance that a new observation adds.
     """
-    problem, pad, seats = design.problem(compact=True), design.padding(True), _seat(design, functions)
+    problem, pad, seats = design.problem(single=True), design.padding(True), _seat(design, functions)
     count, n_passes = Padding(True).size(int(seats.islands.max()) + 1), int(seats.passes.max()) + 1
     levels, codes = tuple(map(pad, seats.levels)), problem.effects[0].codes
     islands = Islands(pad(np.zeros(problem.x.shape[1], int)) if codes is None else levels[0][codes], levels)

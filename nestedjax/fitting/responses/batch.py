@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from nestedjax.design.design import Design
-from nestedjax.design.replacements import Setting, rowwise_floats, rowwise_problem
+from nestedjax.design.replacements import Replacements, rowwise_floats, rowwise_problem
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.contrasts import t_statistics
-from nestedjax.inference.uncertainty import Gauge, Local, Uncertainty
+from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature, Uncertainty
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import is_fitted_exactly, split
 from nestedjax.likelihood.problem import Problem, Solution
@@ -31,7 +31,7 @@ _MASKED_FLOATS = 2**16
 _DOUBTFUL = 1e6
 
 
-class Summary(NamedTuple):
+class ResponseEstimates(NamedTuple):
     """What the table shows of a response or, with a leading axis, of many."""
 
     coef: Any
@@ -42,15 +42,15 @@ class Summary(NamedTuple):
     converged: Any
 
 
-def summarise(solution: Solution, uncertainty: Uncertainty) -> Summary:
+def summarise(solution: Solution, uncertainty: Uncertainty) -> ResponseEstimates:
     """Return a solution with the standard errors and degrees of freedom of its coefficients."""
     _, se, df = t_statistics(uncertainty, np.eye(len(solution.coef)))
-    return Summary(solution.coef, se, df, solution.components, solution.loglik, solution.converged)
+    return ResponseEstimates(solution.coef, se, df, solution.components, solution.loglik, solution.converged)
 
 
 def fit_batch(
     design: Design, estimator: Estimator, ys: np.ndarray, masked: bool
-) -> tuple[Summary, np.ndarray]:
+) -> tuple[ResponseEstimates, np.ndarray]:
     """Fit each row of `ys`, and tell which results are sound. The others need a fit of their own."""
     problem = rowwise_problem(design) if masked else design.problem()
     count, size, cost = len(ys), chunk_size(design, len(ys)), design.cost + _OVERHEAD
@@ -59,34 +59,35 @@ def fit_batch(
         size = min(size, 1 << max((_MASKED_FLOATS // rowwise_floats(design)).bit_length() - 1, 0))
     program, size = (_side_by_side, size) if count * cost > _HEAVY else (_in_turn, _FEW)
     measure = local(None, estimator, "satterthwaite")
-    assert isinstance(measure, Local)
-    constants = jax.device_put((problem, estimator, measure.gauge))
+    assert isinstance(measure, FromCurvature)
+    constants = jax.device_put((problem, estimator, measure.meter))
     return map_chunks(
         lambda start: program(*constants, ys[(start + np.arange(size)) % count], masked=masked), count, size
     )
 
 
 @partial(quick_jit, static_argnames="masked")
-def _in_turn(problem: Problem, estimator: Estimator, gauge: Gauge, ys: Array, masked: bool) -> Any:
-    return jax.lax.map(partial(_fit, problem, estimator, gauge, masked=masked, compact=True), ys)
+def _in_turn(problem: Problem, estimator: Estimator, meter: CurvatureMeter, ys: Array, masked: bool) -> Any:
+    return jax.lax.map(partial(_fit, problem, estimator, meter, masked=masked, unroll=False), ys)
 
 
 @partial(batch_jit, static_argnames="masked")
-def _side_by_side(problem: Problem, estimator: Estimator, gauge: Gauge, ys: Array, masked: bool) -> Any:
-    return jax.vmap(partial(_fit, problem, estimator, gauge, masked=masked, compact=False))(ys)
+def _side_by_side(
+    problem: Problem, estimator: Estimator, meter: CurvatureMeter, ys: Array, masked: bool
+) -> Any:
+    return jax.vmap(partial(_fit, problem, estimator, meter, masked=masked, unroll=True))(ys)
 
 
 def _fit(
-    shared: Problem, estimator: Estimator, gauge: Gauge, y: Array, masked: bool, compact: bool
-) -> tuple[Summary, Array]:
-    setting = Setting(shared, weights=row_weights(shared) * ~jnp.isnan(y) if masked else None)
-    problem = setting.problem()
-    response = problem.reduce(setting.present(y))
-    problem = replace(problem, compact=compact)  # Only now, since `reduce` would take the gaps for padding.
+    shared: Problem, estimator: Estimator, meter: CurvatureMeter, y: Array, masked: bool, unroll: bool
+) -> tuple[ResponseEstimates, Array]:
+    replaced = Replacements(shared, weights=row_weights(shared) * ~jnp.isnan(y) if masked else None)
+    problem = replace(replaced.problem(), unroll=unroll)
+    response = problem.reduce(replaced.present(y))
     solution, sample = estimator(problem, response), problem.sample(response)
     # With gaps, a second turn gives the restricted information, which alone shows what X absorbs.
-    flags = jnp.array([gauge.reml, True] if masked else [gauge.reml])
-    curvatures = jax.lax.map(lambda reml: replace(gauge, reml=reml)(problem, response, solution), flags)
+    flags = jnp.array([meter.reml, True] if masked else [meter.reml])
+    curvatures = jax.lax.map(lambda reml: replace(meter, reml=reml)(problem, response, solution), flags)
     own = Uncertainty.of(jax.tree.map(lambda part: part[0], curvatures), "satterthwaite")
     exact = is_fitted_exactly(sample, response, solution)
     identified = (

@@ -13,7 +13,7 @@ from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.fitting.hypotheses import InferenceMethods
 from nestedjax.fitting.prediction.functions import inestimable
-from nestedjax.fitting.responses.batch import Summary, fit_batch, summarise
+from nestedjax.fitting.responses.batch import ResponseEstimates, fit_batch, summarise
 from nestedjax.fitting.responses.subset import design_of
 from nestedjax.fitting.result import require_variation
 from nestedjax.methods.catalogue import bind
@@ -59,7 +59,7 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
         self._n_obs = np.sum(~np.isnan(ys), axis=1)
         widths = [(len(design.coef_names),)] * 3 + [(len(design.to_user),), ()]
         blanks: list[Any] = [np.full((count, *width), np.nan) for width in widths]
-        self._summary = Summary._make([*blanks, np.zeros(count, bool)])
+        self._summary = ResponseEstimates._make([*blanks, np.zeros(count, bool)])
         for index in np.flatnonzero(~self._fit_together(ys)).tolist():
             self._fit_alone(index)
 

@@ -1,4 +1,4 @@
-"""Tests and intervals with a known law in small samples. `methods.exact` builds them for a design.
+"""Tests and intervals with a known distribution in small samples. `methods.exact` builds them for a design.
 
 Each is a pytree, called as `procedure(problem, response, solution)`. None reads the solution.
 """

@@ -77,7 +77,7 @@ class RestrictedLikelihoodTest:
         known: The other ratios.
         spectrum: The term's eigenvalues.
         scale: The standard error of the ratio under the hypothesis.
-        draws: Sorted draws from the law of the statistic.
+        draws: Sorted draws from the distribution of the statistic.
         df: Those of the term and of the error.
         slot: The place of the ratio.
     """
@@ -100,7 +100,7 @@ class RestrictedLikelihoodTest:
             return fitted - self.spectrum.counts @ jnp.log1p(ratio * self.spectrum.values)
 
         best = highest(gain, zero, zero + 1, points=33, rounds=4)
-        # A maximum at zero must count as exactly zero, where the law has an atom.
+        # A maximum at zero must count as exactly zero, where the distribution has an atom.
         statistic = jnp.where(best <= 64 * jnp.finfo(best.dtype).eps * jnp.sum(self.df), 0, best)
         larger = len(self.draws) - jnp.searchsorted(self.draws, statistic)
         p = jnp.where(jnp.isnan(statistic), jnp.nan, (1.0 + larger) / (1 + len(self.draws)))

@@ -1,4 +1,4 @@
-"""Statistics for one ratio whose law is known once the ratios of the terms within it are given."""
+"""Statistics for one ratio whose distribution is known once the ratios of the terms within it are given."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -42,8 +42,8 @@ class Pivot(Protocol):
 class WaldPivot:
     """What a term adds to the residual sum of squares by being random and not fixed, over what is left.
 
-    Its law is F (Wald 1940; with covariates and other terms, Seely and El-Bassiouni 1983). The `end`
-    of a confidence limit is a quantile of that law.
+    Its distribution is F (Wald 1940; with covariates and other terms, Seely and El-Bassiouni 1983). The `end`
+    of a confidence limit is a quantile of that distribution.
     """
 
     random: Sum
@@ -72,9 +72,9 @@ class WaldPivot:
 class QuadraticPivot:
     """A ratio of two quadratic forms in the contrasts of an outer stage, A, and of those within it, B.
 
-    `ratio` is MSA(γ)/MSB(γ) and `pooled` is MSA(γ)/MSD (Verdooren 1988, ch. 7). Their laws are those of
+    `ratio` is MSA(γ)/MSB(γ) and `pooled` is MSA(γ)/MSD (Verdooren 1988, ch. 7). They are distributed as
     weighted sums of χ², and the `end` of a confidence limit is a tail probability. `gls` is
-    `WaldPivot` again, here for its law at ratios other than those that it assumes.
+    `WaldPivot` again, here for its distribution at ratios other than those that it assumes.
 
     Attributes:
         contrasts: (a + b, m + r) orthonormal rows: A, then B.

@@ -67,7 +67,7 @@ class StructuredSum:
         def rss(ratios: list[Array]) -> Array:
             _, gram = sample.evaluate([infinite if k in self.fixed else own for k, own in enumerate(ratios)])
             kept = Gram(self.directions @ gram.xx @ self.directions.T, self.directions @ gram.xy, gram.yy)
-            return eliminate(kept, problem.compact)[1]
+            return eliminate(kept, problem.unroll)[1]
 
         return rss
 

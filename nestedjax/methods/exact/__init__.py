@@ -41,10 +41,10 @@ TEST_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
 
 
 def bind_interval(
-    design: Design, name: Any, *, of: str, method: str, level: float, compact: bool, **options: Any
+    design: Design, name: Any, *, of: str, method: str, level: float, single: bool, **options: Any
 ) -> Any:
     """Return the procedure that gives (low, high). `name` may also be a (p,) contrast."""
-    geometry, pad = geometry_of(design), design.padding(compact)
+    geometry, pad = geometry_of(design), design.padding(single)
     require_options(method, options, *INTERVAL_METHODS["coef" if of == "coef" else "variance"][method])
     if of == "coef":
         estimate, df = coefficients.estimator(geometry, _contrasts(design, name), method, pad, **options)
@@ -66,9 +66,9 @@ def bind_interval(
     return variances.correlation_interval(stage, interval) if of == "icc" else interval
 
 
-def bind_test(design: Design, name: Any, *, method: str, null: Any, compact: bool, **options: Any) -> Any:
+def bind_test(design: Design, name: Any, *, method: str, null: Any, single: bool, **options: Any) -> Any:
     """Return the procedure that gives (statistic, df, p). `name` may also be a (p,) or (q, p) contrast."""
-    geometry, pad = geometry_of(design), design.padding(compact)
+    geometry, pad = geometry_of(design), design.padding(single)
     if not (isinstance(name, str) and name in design.variance_names):
         require_options(method, options, *TEST_METHODS["coef"][method])
         contrasts = _contrasts(design, name)

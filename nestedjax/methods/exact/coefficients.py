@@ -8,7 +8,7 @@ import numpy as np
 from nestedjax.design.basis import ALIASING
 from nestedjax.errors import InputError
 from nestedjax.geometry import projections
-from nestedjax.geometry.containment import Geometry, Stratum
+from nestedjax.geometry.containment import Geometry, SphericalPart
 from nestedjax.geometry.projections import Span
 from nestedjax.inference.exact.coefficients import KnownRatios, StrataRegression
 from nestedjax.methods.exact.stage import known_ratios
@@ -29,7 +29,7 @@ class Share:
         fitted: The subspace of its regression.
     """
 
-    stratum: Stratum
+    stratum: SphericalPart
     weights: np.ndarray
     loadings: np.ndarray
     fitted: Span
@@ -128,7 +128,7 @@ def _stepwise(geometry: Geometry, own: np.ndarray, slots: list[int | None]) -> l
     return [share for share in found if isinstance(share, Share)]
 
 
-def _share(stratum: Stratum, weights: np.ndarray, apart: bool) -> Share | str:
+def _share(stratum: SphericalPart, weights: np.ndarray, apart: bool) -> Share | str:
     """Return a stratum's share, or the reason why its variance has no mean square."""
     loadings = stratum.loadings(apart=apart)
     if loadings is None:
@@ -148,7 +148,7 @@ def _estimable(own: np.ndarray, lost: np.ndarray) -> bool:
     return bool(np.all(np.linalg.norm(own @ lost.T, axis=1) <= ALIASING * np.linalg.norm(own, axis=1)))
 
 
-def _place(stratum: Stratum) -> str:
+def _place(stratum: SphericalPart) -> str:
     if stratum.slot is None:
         return "within the groups"
     return f"between the levels of {quoted(stratum.geometry.names[stratum.slot])}"

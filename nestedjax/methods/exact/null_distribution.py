@@ -1,4 +1,4 @@
-"""The law of the restricted likelihood ratio under a zero variance (Crainiceanu and Ruppert 2004)."""
+"""The restricted likelihood ratio's distribution at a zero variance (Crainiceanu and Ruppert 2004)."""
 
 import numpy as np
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from nestedjax.errors import InputError
-from nestedjax.geometry.containment import Geometry, Stratum
+from nestedjax.geometry.containment import Geometry, SphericalPart
 from nestedjax.geometry.projections import Span
 from nestedjax.inference.exact import invariant, ratios, squares
 from nestedjax.inference.exact.pivots import Pivot, WaldPivot
@@ -35,10 +35,10 @@ def exact_test(stage: Stage, null: float, pad: Padding, form: str = "gls") -> An
     return squares.SquaresTest(_mean_squares(geometry, spans, pad), weights)
 
 
-def error_stratum(stage: Stage) -> Stratum | None:
+def error_stratum(stage: Stage) -> SphericalPart | None:
     """Find a stratum that holds a column and its error term, and is spherical if its variance is zero."""
     for slot in () if stage.known else stage.inner:
-        stratum = Stratum(stage.geometry, stage.fixed, slot)
+        stratum = SphericalPart(stage.geometry, stage.fixed, slot)
         assert stratum.upper is not None
         if (
             stratum.upper.contains(stage.geometry.blocks[stage.slot])
@@ -66,7 +66,7 @@ def pivot(stage: Stage, form: str, pad: Padding, what: str) -> Pivot:
 
 
 def require_known(stage: Stage, what: str) -> None:
-    """Refuse a column whose law depends on ratios that were not given."""
+    """Refuse a column whose distribution depends on ratios that were not given."""
     if not stage.inner:
         return
     names = [stage.geometry.names[k] for k in stage.inner]
@@ -127,7 +127,7 @@ def invariant_test(stage: Stage, null: float, pad: Padding, alternative: Any = N
 def likelihood_test(
     stage: Stage, null: float, pad: Padding, replicates: int = NULL_REPLICATES, seed: int = 0
 ) -> Any:
-    """Return the restricted likelihood-ratio test, with draws from its null law."""
+    """Return the restricted likelihood-ratio test, with draws from its null distribution."""
     if null != 0:
         raise InputError("Method 'rlrt' tests a zero variance. For another null, choose method 'exact'.")
     count, seed = checks.whole("replicates", replicates, 100), checks.whole("seed", seed, 0)

@@ -18,7 +18,7 @@ from nestedjax.methods.targets import has_icc
 from nestedjax.model.model import Model
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
-from nestedjax.simulation.distributions import bind_law
+from nestedjax.simulation.distributions import bind_distribution
 from nestedjax.simulation.fitted import Translation, fitted_model
 from nestedjax.simulation.measures import Targets
 from nestedjax.simulation.procedures import KINDS
@@ -33,7 +33,7 @@ _STATE = 64  # About how many numbers a solver carries, whatever the design.
 
 
 @dataclass(frozen=True)
-class Plan:
+class ScenarioRun:
     """One scenario, ready to run.
 
     Attributes:
@@ -53,7 +53,7 @@ class Plan:
     work: float
 
 
-def make_plans(scenarios: Sequence[Scenario], requests: Requests, seed: int) -> list[Plan]:
+def make_plans(scenarios: Sequence[Scenario], requests: Requests, seed: int) -> list[ScenarioRun]:
     """Bind every scenario, so that whatever is wrong shows before any runs. Call it in float64."""
     binder, plans = _Binder(requests), []
     for number, scenario in enumerate(scenarios):
@@ -74,7 +74,7 @@ class _Binder:
         self.requests = requests
         self._made: dict[Any, Any] = {}
 
-    def plan(self, scenario: Scenario, words: np.ndarray) -> Plan:
+    def plan(self, scenario: Scenario, words: np.ndarray) -> ScenarioRun:
         coef, user, components = true_values(scenario)
         model, design = scenario.model, scenario.model._design
         truth = _truth(model, coef, user)
@@ -86,10 +86,11 @@ class _Binder:
             self._analysis(method, own, own is model, self._translated(truth, model, own), rows)
             for method, own in zip(methods, fitted, strict=True)
         )
-        effect_law, error_law = (
-            self._once(id(law), bind_law, law) for law in (scenario.effects, scenario.errors)
+        effect_distribution, error_distribution = (
+            self._once(id(distribution), bind_distribution, distribution)
+            for distribution in (scenario.effects, scenario.errors)
         )
-        by_rows = error_law is not None or any(isinstance(a, Custom) or a.problem for a in analyses)
+        by_rows = error_distribution is not None or any(isinstance(a, Custom) or a.problem for a in analyses)
         by_rows |= reads_rows(analyses)
         problem = design.problem()
         source = Source(
@@ -98,15 +99,15 @@ class _Binder:
             coef=coef,
             components=components,
             live=self._once(model, lambda: np.asarray(_live(problem))),
-            effect_law=effect_law,
-            error_law=error_law,
+            effect_distribution=effect_distribution,
+            error_distribution=error_distribution,
         )
         work = max(own._design.cost for own in fitted) + (design.n if by_rows else problem.x.shape[1])
         intervals = [interval for a in analyses if isinstance(a, BuiltIn) for interval in a.intervals]
         fits = 1 + sum(getattr(interval, "replicates", 0) for interval in intervals)  # A bootstrap refits.
         # Only arrays on the host take the precision of the run that they are sent to.
         program = jax.device_get(Program(source, analyses))
-        return Plan(scenario, program, rows, _targets(rows), fitted, fits * (work + _STATE))
+        return ScenarioRun(scenario, program, rows, _targets(rows), fitted, fits * (work + _STATE))
 
     def _once(self, key: Any, make: Any, *arguments: Any, **options: Any) -> Any:
         if key not in self._made:

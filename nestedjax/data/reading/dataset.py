@@ -25,7 +25,7 @@ def _loose(name: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Dataset:
     """Named columns of one length.
 
     Attributes:
@@ -104,7 +104,7 @@ class Table:
         assert isinstance(factor, Factor)
         return factor
 
-    def with_column(self, name: str, column: Column) -> Table:
+    def with_column(self, name: str, column: Column) -> Dataset:
         """Return the table with one more column."""
         if len(column) != self.n_rows:
             raise InputError(
