@@ -120,8 +120,8 @@ def _checked(sampler: Sampler) -> Sampler:
     if not (abs(mean) <= slack * values.std() and abs(square - 1) <= 1e-6 + slack * np.std(values**2)):
         warnings.warn(
             f"The sampler {quoted(distribution_name(sampler))} has a mean of about {mean:z.2f} and a "
-            f"variance of about {values.var():.3g}. Unless they are 0 and 1, the data do not have the study's true "
-            "parameters.",
+            f"variance of about {values.var():.3g}. Unless they are 0 and 1, the data do not have the "
+            "study's true parameters.",
             NestedjaxWarning,
             stacklevel=2,
         )
