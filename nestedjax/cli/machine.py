@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Group, Parameter
 
-from nestedjax.report.output import to_json
 from nestedjax.report.table import Table
 
 if TYPE_CHECKING:
@@ -43,7 +42,7 @@ def use_all_cores() -> None:
         return
     import jax
 
-    from nestedjax.methods.batch import usable_cores
+    from nestedjax.runtime.chunks import usable_cores
 
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         jax.config.update("jax_num_cpu_devices", usable_cores())
@@ -51,8 +50,6 @@ def use_all_cores() -> None:
 
 def printed(study: "Study", form: str) -> str:
     """Return the results in one of the formats. Warnings have gone to standard error."""
-    if form == "json":
-        return to_json(study.to_dict()) + "\n"
     return study._written({"text": "txt", "latex": "tex"}.get(form, form))
 
 
@@ -81,9 +78,11 @@ def replicate_as_csv(study: "Study", replicate: int, scenario: int) -> str:
 
 def estimates_as_csv(study: "Study") -> Iterator[bytes]:
     """Yield the CSV of every replicate's estimates in pieces, so that memory does not grow with them."""
+    from nestedjax.runtime.chunks import power_of_two_below
+
     record = study.to_dict()
     rows = sum(len(record[part]) for part in ("results", "intervals", "tests")) // len(record["scenarios"])
-    step = 1 << (max(_ROWS_AT_A_TIME // rows, 1).bit_length() - 1)
+    step = power_of_two_below(_ROWS_AT_A_TIME / rows)
     for number, scenario in enumerate(record["scenarios"]):
         for start in range(0, scenario["replicates"], step):
             frame = study.estimates(range(start, min(start + step, scenario["replicates"])), scenario=number)

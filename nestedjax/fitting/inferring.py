@@ -15,12 +15,10 @@ from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.uncertainty import Curvature, FromCurvature, Uncertainty
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import procedures
-from nestedjax.methods.batch import chunk_size, map_chunks
+from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.catalogue import bind
+from nestedjax.runtime.chunks import map_chunks
 from nestedjax.runtime.compiling import quick_jit
-
-# Arithmetic operations over all replicates, past which optimised machine code repays its compilation.
-_LONG_BOOTSTRAP = 2e7
 
 
 @quick_jit
@@ -28,11 +26,9 @@ def _apply(procedure: Any, problem: Problem, response: Response, solution: Solut
     return procedure(problem, response, solution)
 
 
+@quick_jit
 def _resample(resampler: Resampler, problem: Problem, truth: Solution, indices: Array) -> Solution:
     return jax.vmap(lambda index: resampler(problem, truth, index))(indices)
-
-
-_resample_briefly, _resample_at_length = quick_jit(_resample), jax.jit(_resample)
 
 
 class Inferring(FitResult):
@@ -98,8 +94,7 @@ class Inferring(FitResult):
         """Return the refits of a parametric bootstrap. The last are kept, for the next interval."""
         if self._remembered.get("bootstrap", (None, None))[0] != (count, seed):
             design, size = self._design, chunk_size(self._design, count)
-            work = count * (design.cost + design.compressed.flat_x.shape[1])
-            run = _resample_at_length if work > _LONG_BOOTSTRAP else _resample_briefly
+            run = _resample.for_work(count * (design.cost + design.compressed.flat_x.shape[1]))
             with jax.enable_x64(True):
                 resampler = procedures.resampler(
                     design, bind(design, self.method, **self._options), seed, False

@@ -18,9 +18,9 @@ from nestedjax.inference import influence
 from nestedjax.inference.influence import Deletion, FullFit, Spread
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
-from nestedjax.methods.batch import map_chunks
 from nestedjax.report.table import Table
-from nestedjax.runtime.compiling import batch_jit, quick_jit
+from nestedjax.runtime.chunks import map_chunks
+from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support.wording import listing, quoted
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 _SHOWN = 5
 _CHUNK_FLOATS = 2**17  # Numbers in the problems of one chunk. Derivatives and the grid multiply them.
 _MOST_IN_CHUNK = 16
-_WORTH_OPTIMISING = 2e6  # Numbers in all the problems, past which slower compiling pays.
+_OPERATIONS = 15  # For each number in a problem.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,7 +103,7 @@ def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Infl
         if _has_row_formulas(design, group) and not exact:
             deleted = _step_rows(whole, max(_CHUNK_FLOATS // (problem.p + len(components)) ** 2, 1))
         else:
-            run = _delete_many if rowwise_floats(design) * len(labels) > _WORTH_OPTIMISING else _delete_few
+            run = _delete.for_work(_OPERATIONS * rowwise_floats(design) * len(labels))
             deleted = _each_unit(design, codes, lambda kept: run(whole, kept, exact))
         return _described(fit, jax.device_get(spread), jax.device_get(deleted), labels, group)
 
@@ -170,12 +170,11 @@ def _precision(
     return *values, elasticity
 
 
+@partial(quick_jit, static_argnums=2)
 def _delete(whole: FullFit, kept: Array, exact: bool) -> Deletion:
     return jax.vmap(influence.refit_without if exact else influence.step_without, (None, 0))(whole, kept)
 
 
-_delete_few = quick_jit(_delete, static_argnums=2)
-_delete_many = batch_jit(_delete, static_argnums=2)
 _step_rows = quick_jit(influence.step_without_each_row, static_argnums=1)
 _coef_rows = quick_jit(influence.coef_without_each_row)
 _coef_units = quick_jit(jax.vmap(influence.coef_without, (None, None, None, 0)))

@@ -21,6 +21,7 @@ from nestedjax.runtime.compiling import quick_jit
 _NO_RESIDUAL = 1e7
 
 
+@quick_jit
 def _solve(
     problem: Problem, estimator: Estimator, y: Array
 ) -> tuple[Response, Solution, Array, list[Array], Array]:
@@ -35,10 +36,6 @@ def _solve(
     )
 
 
-# On a nested design of any size, optimised code saves less time than it takes to compile.
-_solve_nested, _solve_general = quick_jit(_solve, optimise_large=False), quick_jit(_solve)
-
-
 class FitResult:
     """The estimates from one data set. `Fit` describes the attributes."""
 
@@ -47,7 +44,8 @@ class FitResult:
         self._problem = design.problem(single=True)
         with jax.enable_x64(True):
             self._estimator = bind(design, method, single=True, **options)
-            solve = _solve_nested if design.compressed.is_nested else _solve_general
+            # On a nested design of any size, optimised code saves less time than it takes to compile.
+            solve = _solve.for_work(0) if design.compressed.is_nested else _solve
             solved = jax.device_get(solve(self._problem, self._estimator, design.pad(y)))
         self._response, self._solution, self.coef_covariance, self._effects, exact = solved
         require_variation(design, y, bool(exact))

@@ -1,8 +1,5 @@
-"""Running a pure function over many data sets: in chunks that fit the cache, on all cores."""
+"""Applying an estimator to many data sets on one design."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,21 +12,20 @@ from jax import Array
 from nestedjax.design.design import Design
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.runtime.chunks import (
+    ACCELERATOR_FLOATS,
+    CPU_FLOATS,
+    map_chunks,
+    map_joined,
+    power_of_two_below,
+)
 from nestedjax.runtime.compiling import batch_jit
 from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 
-# Numbers that one chunk may hold. A CPU is fastest within its cache; an accelerator wants all it can get.
-CPU_FLOATS = 2**18
-ACCELERATOR_FLOATS = 2**26
 # Raw responses go through their one pass in smaller pieces still.
 _PIECE_FLOATS = 2**16
 # A call from Python costs as much as fitting hundreds of small data sets.
 _CHUNKS_IN_A_CALL = 8
-
-
-def usable_cores() -> int:
-    """Return the number of cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def chunk_size(design: Design, count: int) -> int:
@@ -37,33 +33,6 @@ def chunk_size(design: Design, count: int) -> int:
     budget = CPU_FLOATS if jax.default_backend() == "cpu" else ACCELERATOR_FLOATS
     most = budget / (design.compressed.flat_x.shape[1] + design.footprint + design.n / 8 + 64)
     return min(power_of_two_below(most), 1 << max(count - 1, 7).bit_length())
-
-
-def power_of_two_below(number: float) -> int:
-    """Round down to a power of two, and to no less than 1."""
-    return 1 << max(int(number).bit_length() - 1, 0)
-
-
-def map_chunks(run: Callable[[int], Any], count: int, size: int) -> Any:
-    """Call `run` with the first index of each chunk, and join the leading axes of its results on the host."""
-    joined = _in_threads(run, [(start,) for start in range(0, count, size)])
-    return jax.tree.map(lambda part: part[:count], joined)
-
-
-def _in_threads(run: Callable[..., Any], calls: Sequence[tuple[int, ...]]) -> Any:
-    x64 = jax.config.read("jax_enable_x64")
-
-    def fetch(arguments: tuple[int, ...]) -> Any:
-        with jax.enable_x64(x64):  # The setting belongs to a thread.
-            return jax.tree.map(np.asarray, run(*arguments))
-
-    results = [fetch(calls[0])]  # The first call compiles, so it goes alone.
-    if jax.default_backend() == "cpu" and usable_cores() > 1:
-        with ThreadPoolExecutor(usable_cores()) as pool:
-            results.extend(pool.map(fetch, calls[1:]))
-    else:
-        results.extend(map(fetch, calls[1:]))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
@@ -103,7 +72,7 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
 
     last = (count - 1) // size * size
     edges = sorted({0, *range(size, last, most), last, count})
-    return _in_threads(run, list(pairwise(edges)))
+    return map_joined(lambda ends: run(*ends), pairwise(edges))
 
 
 @partial(batch_jit, static_argnames=("size", "piece"))

@@ -7,7 +7,7 @@ milliseconds of running.
 import gc
 import time
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, update_wrapper
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +15,16 @@ import jax
 import numpy as np
 
 _LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Keeping the barriers of `structures.base.stored` makes refits with random slopes twice as fast.
 _BATCH = {
     "xla_disable_hlo_passes": "cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-# Arguments with more numbers than this repay optimised machine code.
-_LARGE = 400_000
+_TIERS = {"quick": _LEAN | {"xla_backend_optimization_level": 0}, "lean": _LEAN, "tuned": _BATCH}
+# From this many arithmetic operations, in one evaluation of all its likelihoods, a job repays tuned code.
+_LONG_JOB = 3e7
+_OPERATIONS = 75  # For each number in the arguments of a single call.
 _MAY_HAVE_COMPILED = 0.1  # Seconds.
 
 
@@ -50,41 +51,43 @@ def _holds_tracer(leaves: list[Any]) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def quick_jit(
-    function: Callable[..., Any], optimise_large: bool = True, **jit_options: Any
-) -> Callable[..., Any]:
-    """Like `jax.jit`, but quick to compile. Machine code is optimised for large arguments at most."""
-    plain = _LEAN | _UNOPTIMISED
-    return _jit(function, plain, _LEAN if optimise_large else plain, is_traced, jit_options)
+def repays_tuning(work: float) -> bool:
+    """Tell whether a job of this many arithmetic operations is over sooner with optimised machine code."""
+    return work > _LONG_JOB
 
 
-def batch_jit(function: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """Like `jax.jit`, but tuned for a function that maps an estimator over many data sets."""
-    return _jit(function, _BATCH, _BATCH, _holds_tracer, jit_options)  # `is_traced` would slow each call.
+class Compiled:
+    """Like `jax.jit`, but quick to compile unless the work repays optimised machine code."""
 
+    def __init__(self, function: Callable[..., Any], batched: bool = False, **jit_options: Any) -> None:
+        update_wrapper(self, function)
+        jit = partial(jax.jit, function, **jit_options)
+        self._nested, self._batched = jit(), batched  # Only the outermost jit may have compiler options.
+        self._outermost = cache(lambda tier: jit(compiler_options=supported(**_TIERS[tier])))
 
-def _jit(
-    function: Callable[..., Any], small: dict, large: dict, traced: Callable[[Any], bool], jit_options: dict
-) -> Callable[..., Any]:
-    nested = jax.jit(function, **jit_options)  # Only the outermost jit may have compiler options.
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._batched:
+            return self._run("tuned", *args, **kwargs)
+        numbers = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((args, kwargs)))
+        return self._run("lean" if repays_tuning(_OPERATIONS * numbers) else "quick", *args, **kwargs)
 
-    @cache
-    def outermost(is_large: bool) -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=supported(**(large if is_large else small)), **jit_options)
+    def for_work(self, work: float) -> Callable[..., Any]:
+        """Return the function as compiled for a job whose calls take this many operations in all."""
+        return partial(self._run, "tuned" if repays_tuning(work) else "quick")
 
-    @wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def _run(self, tier: str, /, *args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves((args, kwargs))
-        if traced(leaves):
-            return nested(*args, **kwargs)
-        is_large = small is not large and sum(getattr(leaf, "size", 1) for leaf in leaves) > _LARGE
+        if _holds_tracer(leaves) if self._batched else is_traced(leaves):  # The second would slow a batch.
+            return self._nested(*args, **kwargs)
         start = time.perf_counter()
-        result = outermost(is_large)(*args, **kwargs)
+        result = self._outermost(tier)(*args, **kwargs)
         if time.perf_counter() - start > _MAY_HAVE_COMPILED:
             _MAPPINGS.make_room()
         return result
 
-    return call
+
+quick_jit = Compiled
+batch_jit = partial(Compiled, batched=True)  # For a function that maps an estimator over many data sets.
 
 
 class _Mappings:

@@ -4,9 +4,7 @@ Replicates are summed in *blocks*, whose size depends on the study alone, and bl
 So the machine and the chunk size change no more than the rounding within a fit.
 """
 
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any
@@ -16,7 +14,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from nestedjax.errors import InputError
-from nestedjax.methods.batch import ACCELERATOR_FLOATS, CPU_FLOATS, power_of_two_below, usable_cores
+from nestedjax.runtime.chunks import (
+    ACCELERATOR_FLOATS,
+    CPU_FLOATS,
+    in_order,
+    power_of_two_below,
+    usable_cores,
+)
 from nestedjax.simulation import hosts
 from nestedjax.simulation.measures import Tally, count_of, tally
 from nestedjax.simulation.replicate import AXIS, Findings, run_batch
@@ -105,24 +109,9 @@ class Runner:
         # Where JAX has fewer CPU devices than cores, threads fill the rest. Two overlap sums with fits.
         workers = max(usable_cores() // len(self.devices), 2) if self._on_cpu else 2
         together = 1 if jax.process_count() == 1 else _TURNS_BETWEEN_EXCHANGES
-        with closing(_in_order(turn, starts, workers)) as turns:
+        with closing(in_order(turn, starts, workers)) as turns:
             while group := list(islice(turns, together)):
                 yield from filter(count_of, hosts.gather_tallies(group))
-
-
-def _in_order(work: Callable[[int], Any], items: Iterable[int], workers: int) -> Generator[Any, None, None]:
-    """Map in threads, with only a few results alive at a time."""
-    items = iter(items)
-    yield from map(work, islice(items, 1))  # The first call compiles, so it goes alone.
-    pool = ThreadPoolExecutor(workers)
-    try:
-        pending: deque[Future] = deque(pool.submit(work, item) for item in islice(items, 2 * workers))
-        while pending:
-            result = pending.popleft().result()
-            pending.extend(pool.submit(work, item) for item in islice(items, 1))
-            yield result
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _dtype(given: Any) -> str:

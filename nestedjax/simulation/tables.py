@@ -85,19 +85,12 @@ def tidy(record: Record) -> Table:
     def rows() -> Iterator[list[Any]]:
         for table, measures in MEASURES.items():
             for row in record[table]:
-                start = [row.get(key) for key in keys]
+                start, counts = [row.get(key) for key in keys], [row["used"], row["failed"]]
                 if row.get("mean") is not None:
-                    yield [*start, "mean", row["mean"], row["bias_mcse"], row["used"], row["failed"]]
+                    yield [*start, "mean", row["mean"], row["bias_mcse"], *counts]
                 for measure in measures:
                     if row[measure] is not None:
-                        yield [
-                            *start,
-                            measure,
-                            row[measure],
-                            row[f"{measure}_mcse"],
-                            row["used"],
-                            row["failed"],
-                        ]
+                        yield [*start, measure, row[measure], row[f"{measure}_mcse"], *counts]
 
     return Table([*keys, "measure", "value", "mcse", "used", "failed"], list(rows()))
 

@@ -14,15 +14,13 @@ from nestedjax.design.terms import Term
 from nestedjax.fitting.prediction.functions import Functions, levels_of
 from nestedjax.inference.prediction import Islands, Probe, error_expansion, error_variances
 from nestedjax.likelihood.problem import Problem
-from nestedjax.methods.batch import map_chunks
+from nestedjax.runtime.chunks import map_chunks, power_of_two_below
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.runtime.padding import Padding
 
 # A chunk has the most passes unless it would hold too many numbers, so that calls share one program.
 _MOST_PASSES = 64
 _CHUNK_FLOATS = 2**22
-# From this many numbers in all passes together, fast code repays its compiling.
-_HEAVY = 3e7
 
 
 class Errors(NamedTuple):
@@ -71,8 +69,8 @@ def prediction_errors(
         return program(*constants, Probe._make((lambdas, tuple(random))))
 
     floats = (problem.x.shape[1] * len(design.terms) + problem.p * count) * (1 + 2 * len(directions))
-    size = min(_MOST_PASSES, 1 << max(_CHUNK_FLOATS // floats, 1).bit_length() - 1)
-    program = _optimised if n_passes * floats > _HEAVY else _quick
+    size = min(_MOST_PASSES, power_of_two_below(_CHUNK_FLOATS / floats))
+    program = _passes.for_work(n_passes * floats)
     with jax.enable_x64(True):
         constants = jax.device_put((problem, islands, components, directions))
         found = map_chunks(run, n_passes, size)
@@ -82,6 +80,7 @@ def prediction_errors(
     return Errors(variance + unseen @ components, slope + unseen @ directions.T, bend)
 
 
+@quick_jit
 def _passes(
     problem: Problem, islands: Islands, components: Array, directions: Array, probes: Probe
 ) -> tuple[Array, Array, Array]:
@@ -90,9 +89,6 @@ def _passes(
         return jax.vmap(expand)(probes)
     variances = jax.vmap(partial(error_variances, problem, islands, components=components))(probes)
     return variances, variances[:, None][:, :0], variances[:, None][:, :0]
-
-
-_quick, _optimised = quick_jit(_passes), jax.jit(_passes)
 
 
 def _independent(term: Term, columns: list[sparse.csr_array]) -> np.ndarray:

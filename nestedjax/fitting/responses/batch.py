@@ -18,12 +18,11 @@ from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import is_fitted_exactly, split
 from nestedjax.likelihood.problem import Problem, Solution
 from nestedjax.likelihood.reweighting import row_weights
-from nestedjax.methods.batch import chunk_size, map_chunks
+from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.procedures import local
-from nestedjax.runtime.compiling import batch_jit, quick_jit
+from nestedjax.runtime.chunks import map_chunks, power_of_two_below
+from nestedjax.runtime.compiling import batch_jit, quick_jit, repays_tuning
 
-# Arithmetic operations in one evaluation of every likelihood, from which fast code repays its compiling.
-_HEAVY = 5e7
 _OVERHEAD = 2000
 _FEW = 8
 _MASKED_FLOATS = 2**16
@@ -56,8 +55,8 @@ def fit_batch(
     count, size, cost = len(ys), chunk_size(design, len(ys)), design.cost + _OVERHEAD
     if masked:
         cost += rowwise_floats(design) * (problem.p + 1)
-        size = min(size, 1 << max((_MASKED_FLOATS // rowwise_floats(design)).bit_length() - 1, 0))
-    program, size = (_side_by_side, size) if count * cost > _HEAVY else (_in_turn, _FEW)
+        size = min(size, power_of_two_below(_MASKED_FLOATS / rowwise_floats(design)))
+    program, size = (_side_by_side, size) if repays_tuning(count * cost) else (_in_turn, _FEW)
     measure = local(None, estimator, "satterthwaite")
     assert isinstance(measure, FromCurvature)
     constants = jax.device_put((problem, estimator, measure.meter))
