@@ -37,9 +37,8 @@ class Factor:
         codes = self.codes[rows]
         present = np.zeros(len(self.levels) + 1, dtype=bool)
         present[codes] = True
-        if present[:-1].all():
-            return Factor(codes, self.levels, self.declared)
-        return Factor(codes, self.levels, self.declared).arrange(np.flatnonzero(present[:-1]))
+        taken = Factor(codes, self.levels, self.declared)
+        return taken if present[:-1].all() else taken.arrange(np.flatnonzero(present[:-1]))
 
     def arrange(self, order: Sequence[int] | np.ndarray) -> Factor:
         """Keep the levels at these positions, in this order. Rows of the others become missing."""
@@ -72,6 +71,11 @@ class Factor:
     def codes_among(self, levels: Sequence[str]) -> np.ndarray:
         """Return each row's position among other levels, or -1."""
         return np.append(positions_among(self.levels, levels), -1)[self.codes]
+
+
+def is_missing(values: np.ndarray | Factor) -> np.ndarray:
+    """Tell which rows of a column have no value."""
+    return values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
 
 
 def positions_among(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
@@ -223,17 +227,23 @@ def cross(parts: Sequence[Factor]) -> Factor:
     codes, size = parts[0].codes, len(parts[0].levels)
     for part in parts[1:]:
         codes, size = _cross_two(codes, size, part)
-    member = np.empty(size, dtype=np.intp)
-    member[codes] = np.arange(len(codes))
-    return Factor(codes, CellLabels([Factor(part.codes[member], part.levels) for part in parts]))
+    return Factor(
+        codes, CellLabels([Factor(_by_level(part.codes, codes, size), part.levels) for part in parts])
+    )
+
+
+def _by_level(values: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
+    """Return a value from a row of each level, or -1 where it has no row."""
+    found = np.full(size, -1, dtype=np.intp)
+    found[codes] = values
+    return found
 
 
 def _cross_two(outer: np.ndarray, n_outer: int, inner: Factor) -> tuple[np.ndarray, int]:
     n_inner = len(inner.levels)
     if n_outer * n_inner > 4 * len(outer):
         # Inner labels that are unique across groups need only their levels sorted, not the rows.
-        parent = np.full(n_inner, -1, dtype=np.intp)
-        parent[inner.codes] = outer
+        parent = _by_level(outer, inner.codes, n_inner)
         if parent.min() >= 0 and np.array_equal(parent[inner.codes], outer):
             return np.argsort(np.argsort(parent, kind="stable"))[inner.codes], n_inner
     distinct, codes = rank_integers(outer.astype(np.int64, copy=False) * n_inner + inner.codes)

@@ -1,7 +1,5 @@
 """A design laid out from its sizes, with no file and no response."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any

@@ -1,13 +1,11 @@
 """Which rows a model uses, and what to tell the user about them and their labels."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from nestedjax.data.factors import Factor, NumberLabels, cross
+from nestedjax.data.factors import CellLabels, Factor, NumberLabels, cross, is_missing
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Bar
@@ -32,7 +30,7 @@ def complete_rows(
     counts = {}
     for use in dict.fromkeys(needed):
         values, name = columns[use], quoted(use[0].strip("`"))
-        gaps = values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
+        gaps = is_missing(values)
         if (count := np.count_nonzero(gaps)) == table.n_rows:
             raise InputError(f"{name} is missing in every row. Fill it in, or leave it out of the model.")
         if count:
@@ -48,10 +46,10 @@ def complete_rows(
         )
     kept = rows if counts else slice(None)
     for use, values in columns.items():
-        if isinstance(values, Factor):
-            columns[use] = values.take(kept).sorted(natural=use[1] == "labels")
-        else:
-            columns[use] = values[kept]
+        natural = use[1] == "labels"
+        columns[use] = (
+            values.take(kept).sorted(natural=natural) if isinstance(values, Factor) else values[kept]
+        )
     return Scope(columns, len(rows), lambda row: table.place(int(rows[row]))), rows, notes
 
 
@@ -104,8 +102,7 @@ def _may_be_nested(outer: Factor, inner: Factor) -> bool:
     if 2 * n_cells > n_outer * n_inner:
         return True
     # Numbering afresh gives a group the first few labels, as a sparse crossing seldom does.
-    member = np.empty(n_cells, dtype=np.intp)
-    member[cells.codes] = np.arange(len(cells))
-    sizes = np.bincount(outer.codes[member])
-    last = inner.codes[member][np.cumsum(sizes) - 1]
+    assert isinstance(cells.levels, CellLabels)
+    sizes = np.bincount(cells.levels.parts[0].codes)
+    last = cells.levels.parts[1].codes[np.cumsum(sizes) - 1]
     return bool(2 * np.count_nonzero(last < sizes) > n_outer)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import lru_cache
 
 from nestedjax.errors import InputError
 from nestedjax.formula.syntax import COMPARISONS, Call, Chain, Literal, Name, Node, label, parse_sides
@@ -40,11 +39,6 @@ def term_name(term: Term) -> str:
 
 def parse_formula(formula: str) -> Formula:
     """Parse an lme4 formula, with no look at the data."""
-    return _parse(formula) if isinstance(formula, str) else _parse.__wrapped__(formula)
-
-
-@lru_cache(maxsize=64)
-def _parse(formula: str) -> Formula:
     left, right = parse_sides(formula)
     responses: Term = () if left is None else (left,)
     many = False
@@ -57,7 +51,7 @@ def _parse(formula: str) -> Formula:
         )
     total = _expand(right)
     if len(total.bars) > MAX_RANDOM_TERMS:
-        raise _too_many_bars()
+        raise InputError(f"The formula expands past the limit of {MAX_RANDOM_TERMS} random terms. Use fewer.")
     return Formula(responses, many, total.ordered(), tuple(total.bars), tuple(total.offsets))
 
 
@@ -94,10 +88,6 @@ def _too_many_terms() -> InputError:
     )
 
 
-def _too_many_bars() -> InputError:
-    return InputError(f"The formula expands past the limit of {MAX_RANDOM_TERMS} random terms. Use fewer.")
-
-
 def _expand(node: Node) -> _Sum:
     if isinstance(node, Literal):
         if isinstance(node.value, str):
@@ -111,8 +101,9 @@ def _expand(node: Node) -> _Sum:
         return _expand_chain(node)
     if isinstance(node, Call) and node.function == "":
         inner = node.arguments[0]
-        is_bar = isinstance(inner, Chain) and inner.rest[0][0] in ("|", "||")
-        return _expand_bar(inner) if isinstance(inner, Chain) and is_bar else _expand(inner)
+        if isinstance(inner, Chain) and inner.rest[0][0] in ("|", "||"):
+            return _expand_bar(inner)
+        return _expand(inner)
     if isinstance(node, Call) and node.function == "-":
         return _add_up([("-", node.arguments[0])])
     if isinstance(node, Call) and node.function == "offset":
@@ -137,16 +128,14 @@ def _expand_chain(chain: Chain) -> _Sum:
         return _Sum().add(_power(left, chain))
     for operator, operand in chain.rest:
         right = _plain(operand, chain)
-        everything = tuple(dict.fromkeys(variable for term in left + right for variable in term))
         if operator == ":":
             left = _product(left, right)
         elif operator == "*":
             left = _unique(left + right + _product(left, right))
         elif operator == "/":
-            outer = tuple(variable for variable in everything if any(variable in term for term in left))
-            left = _unique(left + _product([outer], right))
+            left = _unique(left + _product([sum(left, ())], right))
         else:
-            left = _product(left, [tuple(variable for term in right for variable in term)])
+            left = _product(left, [sum(right, ())])
     return _Sum().add(left)
 
 
@@ -220,6 +209,4 @@ def _expand_bar(chain: Chain) -> _Sum:
     if isinstance(grouping, Literal) and not isinstance(grouping.value, str):
         raise InputError(f"In the formula, ({chain}) needs a column after the bar, as in (1 | group).")
     groups = _plain(grouping, chain)
-    if len(groups) > MAX_RANDOM_TERMS:
-        raise _too_many_bars()
     return _Sum(bars=[Bar(effects.ordered(), group, operator == "|") for group in groups])

@@ -1,7 +1,5 @@
 """A formula and data to the arrays of a model."""
 
-from __future__ import annotations
-
 import fnmatch
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +10,7 @@ import numpy as np
 from nestedjax.data.factors import Factor, cross
 from nestedjax.data.options import ReadOptions
 from nestedjax.data.reading import load
-from nestedjax.data.reading.arrays import column_of
+from nestedjax.data.reading.arrays import with_array
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.complete_cases import complete_rows, label_notes, reused_label_notes
@@ -190,8 +188,7 @@ def _side_column(table: Dataset, given: Any, array_name: str) -> tuple[Dataset, 
         return table, ()
     if isinstance(given, str):
         return table, (Name(given),)
-    column = column_of(array_name.strip("`"), given, ReadOptions())
-    return table.with_column(array_name, column), (Name(array_name),)
+    return with_array(table, array_name, given), (Name(array_name),)
 
 
 def _responses(parsed: Formula, table: Dataset, needed: list[Use], required: bool) -> Term:

@@ -1,7 +1,5 @@
 """Terms to the columns of a model matrix, with formulaic's names and treatment contrasts."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterator, Sequence

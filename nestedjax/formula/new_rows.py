@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.data.factors import CellLabels, Factor, cross
-from nestedjax.data.options import ReadOptions
+from nestedjax.data.factors import CellLabels, Factor, cross, is_missing
 from nestedjax.data.reading import load
-from nestedjax.data.reading.arrays import column_of
+from nestedjax.data.reading.arrays import with_array
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import OFFSET, Frame, RandomTerm, TermPlan, total_offset, uses_of
 from nestedjax.formula.transforms import Scope
@@ -56,14 +55,13 @@ def encode(frame: Frame, new_data: Any, *, offset: Any = None) -> NewRows:
                 "The offset was given as an array, so new rows have none. Put it in a column, and write "
                 "offset(column) in the formula."
             )
-        table = table.with_column(OFFSET, column_of("offset", offset, ReadOptions()))
+        table = with_array(table, OFFSET, offset)
     groupings = [list(uses_of([plan.group], "labels")) for plan in recipe.terms]
     present = [all(table.has(name) for name, _ in needed) for needed in groupings]
     kinds = {use: "labels" for needed, has in zip(groupings, present, strict=True) if has for use in needed}
     columns = {use: table.convert(use[0], kind) for use, kind in (kinds | recipe.kinds).items()}
     for (name, _), values in columns.items():
-        gaps = values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
-        if gaps.any():
+        if (gaps := is_missing(values)).any():
             raise InputError(
                 f"{quoted(name.strip('`'))} is missing in {table.place(int(gaps.argmax()))} of the new "
                 "data. Fill it in, or remove the row."

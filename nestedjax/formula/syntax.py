@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -76,6 +75,10 @@ class Chain:
     first: Node
     rest: tuple[tuple[str, Node], ...]
 
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return (self.first, *(operand for _, operand in self.rest))
+
     def __str__(self) -> str:
         joints = (f"{op}{node}" if op in ("^", ":") else f" {op} {node}" for op, node in self.rest)
         return f"{self.first}{''.join(joints)}"
@@ -87,18 +90,6 @@ Node = Name | Literal | Pattern | Call | Chain
 def label(node: Node) -> str:
     """Name a variable as in results: a bare column loses its backticks."""
     return node.name if isinstance(node, Name) else str(node)
-
-
-def walk(node: Node) -> Iterator[Node]:
-    """Yield a node and all below it."""
-    yield node
-    if isinstance(node, Call):
-        for argument in node.arguments:
-            yield from walk(argument)
-    elif isinstance(node, Chain):
-        yield from walk(node.first)
-        for _, operand in node.rest:
-            yield from walk(operand)
 
 
 def parse_sides(formula: str) -> tuple[Node | None, Node]:

@@ -1,7 +1,5 @@
 """The functions that a formula may call, and the evaluation of one variable."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -65,10 +63,6 @@ def _scale(
     return (x - state["center"]) / state["scale"]
 
 
-def _center(x: np.ndarray, state: State) -> np.ndarray:
-    return _scale(x, state, scale=False)
-
-
 def _count(value: float, what: str) -> int:
     if value not in range(1, MAX_DEGREE + 1):
         raise ValueError(f"{what} must be a whole number from 1 to {MAX_DEGREE}")
@@ -76,36 +70,46 @@ def _count(value: float, what: str) -> int:
 
 
 def _poly(x: np.ndarray, state: State, degree: float = 1, raw: bool = False) -> np.ndarray:
-    from formulaic.transforms import poly
-
+    """Orthonormal polynomials, by the three-term recurrence of Forsythe (1957)."""
     degree = _count(degree, "the degree")
-    if not state and not raw and degree >= len(np.unique(x)):
+    if raw:
+        return x[:, None] ** np.arange(1, degree + 1)
+    if not state and degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
-    return np.asarray(poly(x, degree, raw=bool(raw), _state=state))
+    columns = [np.zeros_like(x), np.full_like(x, state.setdefault("constant", len(x) ** -0.5))]
+    length = 0.0
+    for power in range(degree):
+        center = state.setdefault(f"center {power}", x @ columns[-1] ** 2)
+        column = (x - center) * columns[-1] - length * columns[-2]
+        length = state.setdefault(f"length {power}", np.linalg.norm(column))
+        columns.append(column / length)
+    return np.column_stack(columns[2:])
+
+
+def _splines(x: np.ndarray, state: State, n_pieces: int, degree: int) -> tuple[Any, np.ndarray]:
+    """Return the B-splines with knots at quantiles, less the first; and the knots."""
+    from scipy.interpolate import BSpline
+
+    knots = state.setdefault("knots", np.quantile(x, np.linspace(0, 1, n_pieces + 1)))
+    # A knot that ties with an end starts an empty piece, whose spline is zero.
+    inner = knots[(knots > knots[0]) & (knots < knots[-1])]
+    own = np.eye(len(inner) + degree + 1, n_pieces + degree, np.count_nonzero(knots[1:] == knots[0]))
+    return BSpline(np.pad(np.r_[knots[0], inner, knots[-1]], degree, mode="edge"), own[:, 1:], degree), knots
 
 
 def _bs(x: np.ndarray, state: State, df: float | None = None, degree: float = 3) -> np.ndarray:
-    from formulaic.transforms import basis_spline
-
     degree = _count(degree, "the degree")
     df = degree if df is None else _count(df, "df")
     if df < degree:
         raise ValueError("df must be at least the degree")
-    basis = basis_spline(x, df=df, degree=degree, extrapolation="extend", _state=state)
-    return np.column_stack([basis[key] for key in range(1, df + 1)])
+    return _splines(x, state, df - degree + 1, degree)[0](x)
 
 
 def _ns(x: np.ndarray, state: State, df: float) -> np.ndarray:
     """R's natural cubic splines: B-splines that are straight at the boundary knots and past them."""
-    from scipy.interpolate import BSpline
-
-    df = _count(df, "df")
-    if not state:
-        state["knots"] = np.quantile(x, np.linspace(0, 1, df + 1))
-    knots = state["knots"]
+    splines, knots = _splines(x, state, _count(df, "df"), 3)
     if (np.diff(knots) == 0).any():
         raise ValueError("the column has too few distinct values for this df")
-    splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(df + 3)[:, 1:], 3)
     inside = np.clip(x, knots[0], knots[-1])
     straight_ends = np.linalg.qr(splines(knots[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
     return (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ straight_ends
@@ -114,7 +118,7 @@ def _ns(x: np.ndarray, state: State, df: float) -> np.ndarray:
 _WITH_SETTINGS: dict[str, Callable[..., np.ndarray]] = {
     "log": _log,
     "scale": _scale,
-    "center": _center,
+    "center": lambda x, state: _scale(x, state, scale=False),
     "poly": _poly,
     "bs": _bs,
     "ns": _ns,
@@ -147,7 +151,7 @@ def uses(node: Node, kind: str) -> Iterator[Use]:
     elif test := _label_test(node):
         yield test[0].name, "labels"
     elif isinstance(node, Chain) and all(operator in _OPERATORS for operator, _ in node.rest):
-        for operand in (node.first, *(operand for _, operand in node.rest)):
+        for operand in node.operands:
             yield from uses(operand, "numbers")
     elif isinstance(node, Call):
         _check_call(node, kind)
@@ -240,8 +244,7 @@ class Scope:
         if isinstance(node, Call) and _function(node) in _FACTOR_CALLS:
             return self._apply(_factor, node, self.labels(node.arguments[0]))
         with np.errstate(all="ignore"):
-            values = np.asarray(self._compute(node), dtype=np.float64)
-        return np.full(self.n_rows, values) if values.ndim == 0 else values
+            return self._compute(node)
 
     def numbers(self, node: Node) -> np.ndarray:
         """Evaluate a variable that `uses` passed as "numbers"."""
@@ -254,12 +257,11 @@ class Scope:
 
     def _compute(self, node: Node) -> np.ndarray:
         if isinstance(node, Literal):
-            values = np.full(self.n_rows, float(node.value))
-            inputs = []
+            values, inputs = np.full(self.n_rows, float(node.value)), []
         elif test := _label_test(node):
             return self._compare_labels(node, *test)
         elif isinstance(node, Chain):
-            inputs = [self.numbers(node.first), *(self.numbers(operand) for _, operand in node.rest)]
+            inputs = [self.numbers(operand) for operand in node.operands]
             values = inputs[0]
             for (operator, _), operand in zip(node.rest, inputs[1:], strict=True):
                 result = _OPERATORS[operator](values, operand).astype(np.float64, copy=False)

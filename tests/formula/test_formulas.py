@@ -56,6 +56,17 @@ def test_matrix_and_names_equal_formulaic(right):
     assert_allclose(encode(frame, DATA[:3]).x, frame.x[:3], atol=1e-12)
 
 
+@pytest.mark.parametrize("basis", ["poly(x, 4)", "bs(x, df=7)", "bs(x, df=3, degree=1)", "bs(x)"])
+@pytest.mark.parametrize("most", [3.9, 9])
+def test_bases_equal_formulaic_past_the_data_and_with_tied_knots(basis, most):
+    data, new = pd.DataFrame({"x": DATA.x.clip(upper=most)}), pd.DataFrame({"x": [-1, 2.2, 3.5]})
+    frame = build_frame(f"~ {basis}", data)
+    extended = basis.replace(")", ", extrapolation='extend')") if "bs" in basis else basis
+    expected = formulaic.model_matrix(extended, data)
+    assert_allclose(frame.x, expected, atol=1e-12)
+    assert_allclose(encode(frame, new).x, expected.model_spec.get_model_matrix(new), atol=1e-10)
+
+
 def test_r_spellings():
     frame = build_frame("log(y) ~ I(k^2) + I(-x^2) + log(x, 10) + I(f == 'a') + I(x > 3) + (x + w)^2", DATA)
     x, w, k = DATA.x, DATA.w, DATA.k
@@ -198,9 +209,9 @@ def test_a_frame_pickles():
 
 def test_a_small_file_needs_no_slow_library():
     code = (
-        "import sys; from nestedjax.design.frame import build_frame; from nestedjax.examples import "
+        "import sys; from nestedjax.formula.frame import build_frame; from nestedjax.examples import "
         "example_path;"
-        "build_frame('log(y) ~ variety + (1 | place)', example_path('varieties'));"
+        "build_frame('log(y) ~ variety + poly(sqrt(y), 2) + (1 | place)', example_path('varieties'));"
         "sys.exit(bool({'pandas', 'formulaic', 'scipy', 'jax'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,7 +1,5 @@
 """Files, frames and dicts to a `Dataset`."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 

@@ -1,10 +1,9 @@
 """Columns that are in memory: lists, arrays, and the series of pandas, Polars and Arrow."""
 
-from __future__ import annotations
-
 import decimal
 import numbers
 from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +35,19 @@ def table_of(data: Any, options: ReadOptions) -> Dataset:
             )
     n_rows = lengths[0] if lengths else len(data)
     return Dataset(names, n_rows, lambda at: column_of(names[at], columns[at], options))
+
+
+def with_array(table: Dataset, name: str, values: Any) -> Dataset:
+    """Return a table with one more column."""
+    column, last = column_of(name.strip("`"), values, ReadOptions()), len(table.names)
+    if len(column) != table.n_rows:
+        raise InputError(
+            f"{quoted(name.strip('`'))} has {counted(len(column), 'value')}, and the data have "
+            f"{counted(table.n_rows, 'row')}. Give one for each row, or the name of a column."
+        )
+    return replace(
+        table, names=[*table.names, name], fetch=lambda at: column if at == last else table.column(at)
+    )
 
 
 def _length(name: str, column: Any) -> int:
@@ -82,12 +94,11 @@ def column_of(name: str, values: Any, options: ReadOptions) -> Column:
     if isinstance(values, str | bytes | Mapping | Set) or not isinstance(values, Iterable) or not is_flat:
         raise _not_a_column(name)
     if library := library_of(values):
-        column = {"pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow}[library](
-            values, style
-        )
-        if isinstance(column, CodedNumbers | TextColumn):
-            return column
-        values = column
+        if library == "pyarrow":
+            values = values.to_pandas(integer_object_nulls=True)
+        values = (_from_polars if library == "polars" else _from_pandas)(values, style)
+        if isinstance(values, Column):
+            return values
     if isinstance(values, np.ma.MaskedArray):
         values = values.tolist()
     if hasattr(values, "__array__"):
@@ -181,7 +192,3 @@ def _from_polars(values: Any, style: Style) -> Any:
     cells = values.dtype.categories if is_enum else values.cast(pl.String).drop_nulls().unique().sort()
     codes = values.cast(pl.String).cast(pl.Enum(cells)).to_physical().cast(pl.Int64).fill_null(-1)
     return _coded(codes.to_numpy(), cells.to_list(), style, declared=not is_text)
-
-
-def _from_arrow(values: Any, style: Style) -> Any:
-    return _from_pandas(values.to_pandas(integer_object_nulls=True), style)

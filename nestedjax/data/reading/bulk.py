@@ -1,7 +1,5 @@
 """A large, regular text file through pandas' parser, with the result of reading it line by line."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings
@@ -76,9 +74,8 @@ def read_bulk(
         return None
     if frame.shape != (n_rows, len(names)) or _has_other_rows(frame, content):
         return None
-    batch = (
-        1 + len(names) // 20
-    )  # columns read again together, or a wide file would be read thousands of times
+    # Columns are read again in batches, or a wide file would be read thousands of times.
+    batch = 1 + len(names) // 20
 
     @cache
     def text_batch(first: int) -> pd.DataFrame:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -25,35 +26,37 @@ _DATE = re.compile("[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]")
 _DRESSED_NUMBER = re.compile(r"[<>≤≥~$€£(]?\s*[-+]?[0-9][0-9.,]*\s*[^0-9]{0,8}")
 
 
+@dataclass(eq=False)
 class BadCell(Exception):
     """A cell that cannot be converted. The table knows the column's name and the row's place."""
 
-    def __init__(self, row: int, cell: str, problem: str, *, may_be_factor: bool = False) -> None:
-        super().__init__(problem)
-        self.row, self.cell, self.problem, self.may_be_factor = row, cell, problem, may_be_factor
-
-    def describe(self, name: str, place: str) -> str:
-        """Write the message."""
-        cure = f" If the column holds labels, write factor({in_formula(name)})." if self.may_be_factor else ""
-        return f"{quoted(name)} has {quoted(self.cell)} in {place}, which {self.problem}{cure}"
+    row: int
+    cell: str
+    problem: str
+    may_be_factor: bool = False
 
 
-class Column(Protocol):
+class Column(ABC):
     """Cells that a formula may want as numbers or as labels."""
 
+    @abstractmethod
     def __len__(self) -> int: ...
 
+    @abstractmethod
     def numbers(self) -> np.ndarray:
         """Return finite float64 values, and NaN where one is missing."""
 
+    @abstractmethod
     def labels(self) -> Factor:
         """Return the cells as labels, spelt as they were."""
 
     def variable(self) -> np.ndarray | Factor:
         """Return numbers if the column holds numbers, and else labels."""
+        return self.numbers()
 
     def notes(self, kind: str, name: str) -> list[str]:
         """Say what the conversion of this kind assumed."""
+        return []
 
 
 def _missing_values(missing: Sequence[str] | None) -> list[float]:
@@ -73,7 +76,7 @@ def _finite(values: np.ndarray, missing: Sequence[str] | None) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class NumberColumn:
+class NumberColumn(Column):
     """Cells that are numbers already. `spelling` fetches their text, where labels need it."""
 
     values: np.ndarray
@@ -96,15 +99,9 @@ class NumberColumn:
             return factor.arrange([i for i, level in enumerate(factor.levels) if level not in absent])
         return factor
 
-    def variable(self) -> np.ndarray:
-        return self.numbers()
-
-    def notes(self, kind: str, name: str) -> list[str]:
-        return []
-
 
 @dataclass(frozen=True, eq=False)
-class CodedNumbers:
+class CodedNumbers(Column):
     """A categorical column whose levels are numbers, with a name for each or without."""
 
     codes: np.ndarray
@@ -123,12 +120,9 @@ class CodedNumbers:
     def variable(self) -> Factor:
         return self.labels()
 
-    def notes(self, kind: str, name: str) -> list[str]:
-        return []
-
 
 @dataclass(frozen=True, eq=False)
-class TextColumn:
+class TextColumn(Column):
     """Cells of text, as codes (-1 for a gap) into the distinct ones. A workbook mixes numbers in."""
 
     codes: np.ndarray

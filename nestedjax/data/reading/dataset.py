@@ -1,8 +1,5 @@
 """Data as loaded: named columns that are converted when a formula says what they are."""
 
-from __future__ import annotations
-
-import dataclasses
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,11 +10,7 @@ import numpy as np
 from nestedjax.data.factors import Factor
 from nestedjax.data.reading.columns import BadCell, Column
 from nestedjax.errors import InputError
-from nestedjax.support.wording import counted, listing, quoted, suggestion
-
-
-def _row_number(row: int) -> str:
-    return f"row {row + 1}"
+from nestedjax.support.wording import in_formula, listing, quoted, suggestion
 
 
 def _loose(name: str) -> str:
@@ -40,7 +33,7 @@ class Dataset:
     names: Sequence[str]
     n_rows: int
     fetch: Callable[[int], Column]
-    place: Callable[[int], str] = _row_number
+    place: Callable[[int], str] = lambda row: f"row {row + 1}"
     notes: tuple[str, ...] = ()
     hint: str = ""
     _columns: dict[int, Column] = field(default_factory=dict, init=False, repr=False)
@@ -91,8 +84,11 @@ class Dataset:
         try:
             return getattr(self.column(name), kind)()
         except BadCell as bad:
-            shown = self.names[name] if isinstance(name, int) else name
-            raise InputError(bad.describe(shown.strip("`"), self.place(bad.row))) from None
+            shown = (self.names[name] if isinstance(name, int) else name).strip("`")
+            cure = f" If the column holds labels, write factor({in_formula(shown)})." * bad.may_be_factor
+            raise InputError(
+                f"{quoted(shown)} has {quoted(bad.cell)} in {self.place(bad.row)}, which {bad.problem}{cure}"
+            ) from None
 
     def numbers(self, name: str | int) -> np.ndarray:
         """Return a column as float64, with NaN where it is missing."""
@@ -103,15 +99,3 @@ class Dataset:
         factor = self.convert(name, "labels")
         assert isinstance(factor, Factor)
         return factor
-
-    def with_column(self, name: str, column: Column) -> Dataset:
-        """Return the table with one more column."""
-        if len(column) != self.n_rows:
-            raise InputError(
-                f"{quoted(name.strip('`'))} has {counted(len(column), 'value')}, and the data have "
-                f"{counted(self.n_rows, 'row')}. Give one for each row, or the name of a column."
-            )
-        last = len(self.names)
-        return dataclasses.replace(
-            self, names=[*self.names, name], fetch=lambda at: column if at == last else self.column(at)
-        )

@@ -1,9 +1,8 @@
 """CSV, TSV and whitespace tables."""
 
-from __future__ import annotations
-
 import csv
 import dataclasses
+import io
 import itertools
 import re
 from collections.abc import Sequence
@@ -27,7 +26,8 @@ _USUAL_DECIMAL = {",": ".", ";": ","}
 def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOptions) -> Dataset:
     """Read a text table, whatever its encoding, delimiter and surroundings. `path`, if given, holds `raw`."""
     content, notes = to_utf8(raw, shown, options.encoding)
-    head = _first_lines(content, grid.SAMPLE_ROWS + (options.header or 0))
+    first_lines = itertools.islice(io.BytesIO(content), grid.SAMPLE_ROWS + (options.header or 0))
+    head = [line.decode() for line in first_lines] or [""]
     if re.match(r"""\s*(<[?!a-zA-Z][^,;\t\n]*>|[\[{]\s*[\[{"])""", head[0] + "".join(head[1:3])):
         raise InputError(f"{shown} looks like HTML, XML or JSON. Save the table as CSV or as a workbook.")
     declared = re.fullmatch(r'"?sep=(.)"?\n', head[0])  # Excel's own hint
@@ -36,16 +36,6 @@ def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOption
     if len(content) > BULK_BYTES and (table := reader.bulk(content, path if content is raw else None, head)):
         return table
     return reader.table(content.decode().split("\n"))
-
-
-def _first_lines(content: bytes, count: int) -> list[str]:
-    lines: list[str] = []
-    start = 0
-    while len(lines) < count and start < len(content):
-        stop = content.find(b"\n", start) + 1 or len(content)
-        lines.append(content[start:stop].decode())
-        start = stop
-    return lines or [""]
 
 
 def _given_delimiter(given: str | None) -> str | None:

@@ -1,7 +1,5 @@
 """Open a file, and hand it to the reader of its format."""
 
-from __future__ import annotations
-
 import importlib
 import io
 import os

@@ -1,7 +1,5 @@
 """Formats with typed columns, whose libraries are extras: Parquet, Feather, Stata, SPSS and SAS."""
 
-from __future__ import annotations
-
 import importlib
 import tempfile
 from pathlib import Path
@@ -35,10 +33,9 @@ def _damaged(shown: str, error: Exception) -> InputError:
 def read_arrow(content: bytes, shown: str, options: ReadOptions) -> Dataset:
     """Read Parquet or Feather."""
     arrow = _extra("pyarrow", "parquet", shown)
-    reader = _extra("pyarrow.parquet" if content.startswith(b"PAR1") else "pyarrow.ipc", "parquet", shown)
+    source, is_parquet = arrow.BufferReader(content), content.startswith(b"PAR1")
+    reader = _extra("pyarrow.parquet" if is_parquet else "pyarrow.ipc", "parquet", shown)
     try:
-        source = arrow.BufferReader(content)
-        is_parquet = content.startswith(b"PAR1")
         frame = reader.ParquetFile(source).read() if is_parquet else reader.open_file(source).read_all()
         frame.validate(full=True)
         return table_of(frame, options)

@@ -1,7 +1,5 @@
 """Find the table in rows of cells, from a text file or a sheet: its header, and where it ends."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -109,9 +107,8 @@ def _words_over_numbers(row: Row, below: Sequence[Row]) -> tuple[list[str], list
             column = [other.cells[at] for other in below if at < len(other.cells)]
             if is_numeric(cell) or re.match(r"\W*[0-9]", cell) or cell in column:
                 return [], []
-            is_over_numbers = cell.strip() not in MISSING and 3 * sum(map(is_numeric, column)) > 2 * len(
-                column
-            )
+            mostly_numbers = 3 * sum(map(is_numeric, column)) > 2 * len(column)
+            is_over_numbers = mostly_numbers and cell.strip() not in MISSING
             (over_numbers if is_over_numbers else others).append(cell.strip())
     return over_numbers, others
 

@@ -1,7 +1,5 @@
 """Excel and OpenDocument workbooks, through calamine."""
 
-from __future__ import annotations
-
 import io
 from typing import Any, NamedTuple
 
@@ -66,17 +64,18 @@ def _named_sheet(names: list[str], wanted: str | int, shown: str) -> str:
 
 
 def _load(sheet: Any) -> _Sheet:
-    rows = []
-    for line, cells in enumerate(sheet.to_python(skip_empty_area=False), start=1):
-        if any(map(grid.is_filled, cells)):
-            rows.append(
-                Row(line, [cell if type(cell) in (float, str, int) else _text(cell) for cell in cells])
-            )
+    def plain(cell: Any) -> str | float:
+        return (
+            cell
+            if type(cell) in (float, str, int)
+            else str(cell).upper()
+            if type(cell) is bool
+            else str(cell)
+        )
+
+    lines = enumerate(sheet.to_python(skip_empty_area=False), start=1)
+    rows = [Row(line, list(map(plain, cells))) for line, cells in lines if any(map(grid.is_filled, cells))]
     return _Sheet(sheet.name, rows, getattr(sheet, "merged_cell_ranges", None) or [])
-
-
-def _text(cell: Any) -> str:
-    return str(cell).upper() if isinstance(cell, bool) else str(cell)
 
 
 def _choose(sheets: list[_Sheet], shown: str) -> tuple[_Sheet, list[str]]:
