@@ -30,7 +30,7 @@ from nestedjax.report.table import Table
 if TYPE_CHECKING:
     import pandas as pd
 
-    from nestedjax.fitting.fit import Fit
+    from nestedjax.fitting.result import Fit
 
 _SHOWING = Parameter(group=Group("What to print instead of the summary (one at most)", sort_key=0))
 _WRITING = Parameter(group=Group("Output", sort_key=0.5))

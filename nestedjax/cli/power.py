@@ -173,7 +173,7 @@ def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) ->
 
 
 def _fitted(model: Any) -> Any:
-    from nestedjax.fitting.fit import Fit
+    from nestedjax.fitting.result import Fit
 
     fit = Fit(model._design, model.y, "reml", {})
     if not fit.converged:

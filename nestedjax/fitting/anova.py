@@ -1,5 +1,7 @@
 """The analysis of variance of a fit (Verdooren 1988, ch. 3 to 5; Ülgen 2005, section 2.1)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,7 +11,6 @@ from scipy import linalg, special
 from nestedjax.design.design import Design
 from nestedjax.design.partitions import orthogonal_lattice
 from nestedjax.errors import InputError
-from nestedjax.fitting.result import FitResult
 from nestedjax.geometry.projections import fixed_columns
 from nestedjax.geometry.strata import Stratum, covariance_patterns, strata
 from nestedjax.likelihood.problem import Response
@@ -18,6 +19,8 @@ from nestedjax.support.wording import quoted
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from nestedjax.fitting.result import Fit
 
 
 class AnovaRow(NamedTuple):
@@ -78,7 +81,7 @@ class AnovaTable:
         rows = [row._asdict() for row in self.rows]
         return {"method": self.method, "rows": rows, "slopes": self.slopes, "products": self.products}
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Return the lines as a pandas frame."""
         import pandas as pd
 
@@ -114,25 +117,11 @@ class AnovaTable:
         return self.table().to_html()
 
 
-class AnovaMethods(FitResult):
-    """The analysis of variance of a fit."""
-
-    def anova(self, method: str = "anova") -> AnovaTable:
-        """Return sequential sums of squares, with their degrees of freedom and expected mean squares.
-
-        Random terms enter in the formula's order, but never before one that they are nested in. The table
-        depends on the data and the formula, and not on the method of the fit.
-
-        Args:
-            method: `anova` gives each random term a stratum and fits the fixed terms within each, as the
-                classical analysis of a split plot does. `henderson3` fits all fixed terms first (Henderson
-                1953). Equating a table's random lines to their expectations is the estimator of that name.
-        """
-        if method not in ("anova", "henderson3"):
-            raise InputError(
-                f"There is no table for method {quoted(method)}. Choose 'anova' or 'henderson3'."
-            )
-        return Analysis(self._design, self._response).table(method)
+def anova_table(fit: Fit, method: str) -> AnovaTable:
+    """Return sequential sums of squares, with their degrees of freedom and expected mean squares."""
+    if method not in ("anova", "henderson3"):
+        raise InputError(f"There is no table for method {quoted(method)}. Choose 'anova' or 'henderson3'.")
+    return Analysis(fit._design, fit._response).table(method)
 
 
 class Analysis:

@@ -10,17 +10,17 @@ from nestedjax.design.design import Design
 from nestedjax.design.terms import Term
 from nestedjax.errors import InputError
 from nestedjax.estimators.likelihood import MaximumLikelihood
-from nestedjax.fitting.hypotheses import InferenceMethods
-from nestedjax.fitting.inferring import Inferring
+from nestedjax.fitting import evaluation
+from nestedjax.fitting.result import Fit
 from nestedjax.inference.bootstrap import LEAST_CONVERGED
 from nestedjax.likelihood.draws import draw_rows
 from nestedjax.methods import procedures
 from nestedjax.methods.batch import solve_many
+from nestedjax.methods.procedure_catalogue import COMPARISONS
 from nestedjax.report.table import Table
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support import checks
 
-_METHODS = ("chi2", "bootstrap")
 _PIECE_FLOATS = 2**23
 # Deviances this close are equal but for the solver's tolerance.
 _TIE = 1e-6
@@ -28,7 +28,7 @@ _TIE = 1e-6
 _draw_many = quick_jit(jax.vmap(draw_rows, in_axes=(None, 0, None, None)))
 
 
-def compare(*fits: InferenceMethods, method: str = "chi2", **options: Any) -> Table:
+def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
     """Compare fits of one response by AIC, BIC and likelihood-ratio tests.
 
     The fits are sorted by their number of parameters, and each is tested against the one before, if that
@@ -44,18 +44,20 @@ def compare(*fits: InferenceMethods, method: str = "chi2", **options: Any) -> Ta
     Returns:
         A table with the columns `model`, `parameters`, `loglik`, `AIC`, `BIC`, `statistic`, `df` and `p`.
     """
-    if len(fits) < 2 or not all(isinstance(fit, InferenceMethods) for fit in fits):
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("compare() takes two or more results of fit(), as in compare(small, large).")
-    if method not in _METHODS:
-        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(_METHODS)}.")
-    if method != "bootstrap":
-        checks.require_options(method, options)
+    if not isinstance(method, str) or method not in COMPARISONS:
+        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(COMPARISONS)}.")
+    checks.require_options(method, options, *COMPARISONS[method].options)
     count, seed = procedures.bootstrap_options(options)
     require_same_response(fits)
-    reml = all(fit.method == "reml" and _same_fixed(fit._design, fits[0]._design) for fit in fits)
-    ordered = sorted((fit._maximum(reml) for fit in fits), key=lambda fit: fit._n_parameters)
+    reml = all(
+        procedures.maximises(fit._estimator, True) and _same_fixed(fit._design, fits[0]._design)
+        for fit in fits
+    )
+    ordered = sorted((evaluation.maximum(fit, reml) for fit in fits), key=lambda fit: fit._n_parameters)
     notes, rows = [], []
-    if not reml and any(fit.method != "ml" for fit in fits):
+    if not all(procedures.maximises(fit._estimator, reml) for fit in fits):
         notes.append(
             "Refitted by ML: only REML fits with the same fixed effects can be compared as they are."
         )
@@ -78,7 +80,7 @@ def compare(*fits: InferenceMethods, method: str = "chi2", **options: Any) -> Ta
             notes.append(
                 f"Model {number} is not nested in model {number + 1}, so compare them by AIC or BIC."
             )
-        rows.append([large.formula, large._n_parameters, large.loglik, *large._criteria, *test])
+        rows.append([large.formula, large._n_parameters, large.loglik, large.aic, large.bic, *test])
     if method == "bootstrap":
         notes.append(f"Each p is from {count:,} data sets drawn from the smaller model.")
     columns = ["model", "parameters", "loglik", "AIC", "BIC", "statistic", "df", "p"]
@@ -100,9 +102,7 @@ def _boundary_note(number: int, df: int, added: int) -> str:
     return f"Model {number} adds {added} variances, so {distribution}, which errs on the large side."
 
 
-def _bootstrap_p(
-    small: Inferring, large: Inferring, statistic: float, reml: bool, count: int, seed: int
-) -> float:
+def _bootstrap_p(small: Fit, large: Fit, statistic: float, reml: bool, count: int, seed: int) -> float:
     """Draw rows, since the two models have different sufficient statistics."""
     size, truth, pieces = min(count, max(_PIECE_FLOATS // small.n_obs, 1)), small._solution, []
     with jax.enable_x64(True):
@@ -117,7 +117,7 @@ def _bootstrap_p(
     return (1 + np.count_nonzero(draws >= statistic - _TIE)) / (1 + usable)
 
 
-def require_same_response(fits: tuple[InferenceMethods, ...]) -> None:
+def require_same_response(fits: tuple[Fit, ...]) -> None:
     """Refuse fits whose likelihoods are of different data."""
     first = fits[0]
     for fit in fits[1:]:
@@ -140,7 +140,7 @@ def _same_fixed(first: Design, second: Design) -> bool:
     return same_span and abs(volumes[0] - volumes[1]) < 1e-8
 
 
-def is_special_case(small: Inferring, large: Inferring) -> bool:
+def is_special_case(small: Fit, large: Fit) -> bool:
     """Tell whether every distribution that one model allows, the other allows too."""
     inner, outer = small._design, large._design
     errors = [(design.frame.weights, design.covariances.get("residual")) for design in (inner, outer)]

@@ -1,8 +1,9 @@
 """Residuals and influence of a fit."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,7 +14,6 @@ from jax import Array
 from nestedjax.design.replacements import rowwise_problem
 from nestedjax.errors import NestedjaxWarning
 from nestedjax.fitting.influence import Influence, cooks_distances, deletion_diagnostics
-from nestedjax.fitting.result import FitResult
 from nestedjax.inference.influence import leverage
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
@@ -24,6 +24,8 @@ from nestedjax.support.checks import flag
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from nestedjax.fitting.result import Fit
 
 _COLUMNS = ("fitted", "marginal", "conditional", "whitened", "leverage")
 _SHOWN = 5
@@ -50,7 +52,7 @@ class Diagnostics:
     conditional: np.ndarray
     whitened: np.ndarray
     leverage: np.ndarray
-    _fit: FitResult
+    _fit: Fit
     _influences: dict[str, Influence] = field(default_factory=dict)
 
     def influence(self, group: str | None = None, *, exact: bool = False) -> Influence:
@@ -77,7 +79,7 @@ class Diagnostics:
         """
         return cooks_distances(self._fit, group)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Return the residuals and the leverage, indexed by `rows`."""
         import pandas as pd
 
@@ -95,25 +97,18 @@ class Diagnostics:
         return self._table()._repr_html_()
 
 
-class DiagnosticMethods(FitResult):
-    """Residuals and influence of a fit."""
-
-    def diagnostics(self) -> Diagnostics:
-        """Return the residuals and the leverage of each row, and through them the deletion diagnostics."""
-        return self._diagnostics
-
-    @cached_property
-    def _diagnostics(self) -> Diagnostics:
-        design, frame = self._design, self._design.frame
-        mean = frame.x[:, design.compressed.kept] @ self._solution.coef
-        marginal = self._y - mean - (0 if frame.offset is None else frame.offset)
-        with jax.enable_x64(True):
-            conditional, whitened = jax.device_get(
-                _residuals(self._problem, design.pad(marginal), self._solution.working)
-            )
-            hat = np.asarray(_leverage(rowwise_problem(design), self._solution.working))
-        conditional, whitened = conditional[: design.n], whitened[: design.n]
-        return Diagnostics(frame.rows, self._y - conditional, marginal, conditional, whitened, hat, self)
+def diagnose(fit: Fit) -> Diagnostics:
+    """Return the residuals and the leverage of each row."""
+    design, frame = fit._design, fit._design.frame
+    mean = frame.x[:, design.compressed.kept] @ fit._solution.coef
+    marginal = fit._y - mean - (0 if frame.offset is None else frame.offset)
+    with jax.enable_x64(True):
+        conditional, whitened = jax.device_get(
+            _residuals(fit._problem, design.pad(marginal), fit._solution.working)
+        )
+        hat = np.asarray(_leverage(rowwise_problem(design), fit._solution.working))
+    conditional, whitened = conditional[: design.n], whitened[: design.n]
+    return Diagnostics(frame.rows, fit._y - conditional, marginal, conditional, whitened, hat, fit)
 
 
 @quick_jit

@@ -1,5 +1,7 @@
 """Deletion diagnostics, by name."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +15,7 @@ from jax import Array
 from nestedjax.design.design import Design
 from nestedjax.design.replacements import rowwise_floats, rowwise_problem
 from nestedjax.errors import InputError
-from nestedjax.fitting.result import FitResult
+from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.inference import influence
 from nestedjax.inference.influence import Deletion, FullFit, Spread
 from nestedjax.likelihood.criteria import split
@@ -25,6 +27,8 @@ from nestedjax.support.wording import listing, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from nestedjax.fitting.result import Fit
 
 _SHOWN = 5
 _CHUNK_FLOATS = 2**17  # Numbers in the problems of one chunk. Derivatives and the grid multiply them.
@@ -63,7 +67,7 @@ class Influence:
     warnings: list[str]
     _unit: str
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Return the diagnostics, indexed by unit."""
         import pandas as pd
 
@@ -92,7 +96,7 @@ class Influence:
         return self._table()._repr_html_()
 
 
-def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Influence:
+def deletion_diagnostics(fit: Fit, group: str | None, exact: bool) -> Influence:
     """Delete each row or each level of `group`, in one step or by refitting."""
     design, reml, components = fit._design, _is_reml(fit), fit._solution.components
     codes, labels = _units(design, group)
@@ -108,7 +112,7 @@ def deletion_diagnostics(fit: FitResult, group: str | None, exact: bool) -> Infl
         return _described(fit, jax.device_get(spread), jax.device_get(deleted), labels, group)
 
 
-def cooks_distances(fit: FitResult, group: str | None) -> np.ndarray:
+def cooks_distances(fit: Fit, group: str | None) -> np.ndarray:
     """Return the one-step Cook's distances, which need no derivative in the variances."""
     _is_reml(fit)
     design = fit._design
@@ -122,13 +126,13 @@ def cooks_distances(fit: FitResult, group: str | None) -> np.ndarray:
         return _cooks(fit, np.where(estimable, coef, np.nan))
 
 
-def _is_reml(fit: FitResult) -> bool:
-    if fit.method not in ("ml", "reml"):
+def _is_reml(fit: Fit) -> bool:
+    if not isinstance(fit._estimator, MaximumLikelihood):
         raise InputError(
             f"Deletion diagnostics rest on the ML or REML fit, and this one is by '{fit.method}'. Fit again "
             "with method 'reml' or 'ml'."
         )
-    return fit.method == "reml"
+    return bool(fit._estimator.reml)
 
 
 def _has_row_formulas(design: Design, group: str | None) -> bool:
@@ -180,9 +184,7 @@ _coef_rows = quick_jit(influence.coef_without_each_row)
 _coef_units = quick_jit(jax.vmap(influence.coef_without, (None, None, None, 0)))
 
 
-def _described(
-    fit: FitResult, whole: Spread, deleted: Deletion, labels: list[Any], group: str | None
-) -> Influence:
+def _described(fit: Fit, whole: Spread, deleted: Deletion, labels: list[Any], group: str | None) -> Influence:
     design, count = fit._design, len(fit.variances)
     converged = np.asarray(deleted.converged & deleted.identified)
     complete = deleted.estimable.all(axis=1)
@@ -220,7 +222,7 @@ def _described(
     )
 
 
-def _cooks(fit: FitResult, coef: np.ndarray) -> np.ndarray:
+def _cooks(fit: Fit, coef: np.ndarray) -> np.ndarray:
     """Measure changes on the orthonormal X, where the coefficients' information is well conditioned."""
     change = np.linalg.inv(fit._problem.basis) @ (fit._solution.coef - coef).T
     information = np.asarray(_coef_information(fit._problem, fit._solution.components))

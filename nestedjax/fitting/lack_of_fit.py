@@ -9,7 +9,8 @@ from scipy import special
 
 from nestedjax.errors import InputError
 from nestedjax.fitting.comparison import is_special_case, require_same_response
-from nestedjax.fitting.hypotheses import InferenceMethods, Test
+from nestedjax.fitting.hypotheses import Test
+from nestedjax.fitting.result import Fit
 from nestedjax.geometry.containment import geometry_of
 from nestedjax.inference.exact.sums import MeanSquare
 from nestedjax.likelihood.criteria import regress, split
@@ -27,7 +28,7 @@ def _rss(problem: Problem, response: Response, ratios: Array) -> Array:
 _mean_square = quick_jit(MeanSquare.__call__)
 
 
-def lack_of_fit(fit: InferenceMethods, full: InferenceMethods, *, given: Any = None) -> Test:
+def lack_of_fit(fit: Fit, full: Fit, *, given: Any = None) -> Test:
     """Test whether a model's fixed effects fit as well as those of a fuller one, such as a mean a treatment.
 
     Both are regressed by generalised least squares at the fuller fit's ratios. The rise in the residual
@@ -39,7 +40,7 @@ def lack_of_fit(fit: InferenceMethods, full: InferenceMethods, *, given: Any = N
         full: A fit of the same rows and random terms, whose fixed effects include the first's.
         given: The known ratio of each random term to the residual variance, if there are such.
     """
-    if not (isinstance(fit, InferenceMethods) and isinstance(full, InferenceMethods)):
+    if not (isinstance(fit, Fit) and isinstance(full, Fit)):
         raise InputError("lack_of_fit() takes two results of fit(), as in lack_of_fit(fit, full).")
     require_same_response((fit, full))
     names = [(*own.variances, *own.covariances) for own in (fit, full)]

@@ -1,70 +1,115 @@
-"""One fitted data set: what every method of a fit starts from."""
+"""`Fit`: one fitted data set. Its methods hand their work to the functions of this package."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from nestedjax.design.design import Design
-from nestedjax.design.parameters import Params
-from nestedjax.errors import InputError
-from nestedjax.estimators.base import Estimator
-from nestedjax.likelihood.criteria import is_fitted_exactly, predicted_effects, split
-from nestedjax.likelihood.problem import Problem, Response, Solution
-from nestedjax.methods.catalogue import bind, notes
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.design.parameters import Estimate, Params
+from nestedjax.fitting import anova, diagnostics, display, estimates, hypotheses, summary
+from nestedjax.fitting.evaluation import remembered
+from nestedjax.fitting.prediction import predict
+from nestedjax.methods.catalogue import METHODS, bind
+from nestedjax.methods.procedure_catalogue import REPLICATES
+from nestedjax.model.model import Model
+from nestedjax.report.summary import Summary
 
-# Past this ratio of explained to residual variation, the residual variance is zero but for rounding.
-_NO_RESIDUAL = 1e7
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
-
-@quick_jit
-def _solve(
-    problem: Problem, estimator: Estimator, y: Array
-) -> tuple[Response, Solution, Array, list[Array], Array]:
-    response = problem.reduce(y)
-    solution, sample = estimator(problem, response), problem.sample(response)
-    return (
-        response,
-        solution,
-        estimator.covariance(sample, solution),
-        predicted_effects(problem, response, split(solution.working)[0]),
-        is_fitted_exactly(sample, response, solution),
-    )
+    from nestedjax.fitting.anova import AnovaTable
+    from nestedjax.fitting.diagnostics import Diagnostics
+    from nestedjax.fitting.hypotheses import Interval, Profile, Test
+    from nestedjax.fitting.prediction.predict import Prediction
+    from nestedjax.report.table import Table
 
 
-class FitResult:
-    """The estimates from one data set. `Fit` describes the attributes."""
+class Fit:
+    """A mixed model fitted to one data set, as `fit` returns it.
 
-    def __init__(self, design: Design, y: np.ndarray, method: str, options: Mapping[str, Any]) -> None:
+    Attributes:
+        formula: The model.
+        method: The estimator.
+        n_obs: The number of rows that were used.
+        n_dropped: The number that were dropped for a missing value.
+        groups: The number of levels of each grouping.
+        aliased: The fixed effects that were dropped, as combinations of earlier ones.
+        coef: The fixed effects, by name.
+        se: Their standard errors.
+        coef_covariance: Their covariance matrix, in the order of `coef`.
+        variances: The variances, by name, with `residual` last.
+        covariances: The covariances within correlated terms. `x|a` is that of slope x with a's intercept.
+        loglik: The log-likelihood that the method maximises, or else the restricted one.
+        converged: Whether the method reached its solution; for ML and REML, whether the KKT conditions hold.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        y: np.ndarray,
+        method: str,
+        options: Mapping[str, Any],
+        inputs: Sequence[Any] = (),
+    ) -> None:
         self._design, self._y, self._options = design, y, dict(options)
+        self._inputs = inputs  # The files that were read, which a report must not overwrite.
+        self._remembered: dict[Any, Any] = {}
         self._problem = design.problem(single=True)
         with jax.enable_x64(True):
             self._estimator = bind(design, method, single=True, **options)
-            # On a nested design of any size, optimised code saves less time than it takes to compile.
-            solve = _solve.for_work(0) if design.compressed.is_nested else _solve
-            solved = jax.device_get(solve(self._problem, self._estimator, design.pad(y)))
-        self._response, self._solution, self.coef_covariance, self._effects, exact = solved
-        require_variation(design, y, bool(exact))
-        self.formula, self.method = design.frame.formula, method
-        self.n_obs, self.n_dropped = design.n, design.frame.n_dropped
-        self.groups, self.aliased = design.groups, list(design.aliased)
+        self._response, self._solution, covariance, self._effects = estimates.solve(
+            design, self._estimator, y
+        )
         variances, covariances = design.split(self._solution.components)
-        self.coef = _named(design.coef_names, self._solution.coef)
-        self.se = _named(design.coef_names, np.sqrt(np.diag(self.coef_covariance)))
-        self.variances = _named(design.variance_names, variances)
-        self.covariances = _named(design.covariance_names, covariances)
-        self.loglik, self.converged = float(self._solution.loglik), bool(self._solution.converged)
+        self.formula: str = design.frame.formula
+        self.method: str = method
+        self.n_obs: int = design.n
+        self.n_dropped: int = design.frame.n_dropped
+        self.groups: dict[str, int] = design.groups
+        self.aliased: list[str] = list(design.aliased)
+        self.coef: dict[str, float] = estimates.named(design.coef_names, self._solution.coef)
+        self.se: dict[str, float] = estimates.named(design.coef_names, np.sqrt(np.diag(covariance)))
+        self.coef_covariance: np.ndarray = covariance
+        self.variances: dict[str, float] = estimates.named(design.variance_names, variances)
+        self.covariances: dict[str, float] = estimates.named(design.covariance_names, covariances)
+        self.loglik: float = float(self._solution.loglik)
+        self.converged: bool = bool(self._solution.converged)
+
+    @cached_property
+    def model(self) -> Model:
+        """The fit's design, to simulate on or to refit."""
+        return Model._of(self._design)
 
     @property
     def params(self) -> Params:
         """The estimates as parameters, to simulate from."""
-        return Params(
-            *(np.array(list(part.values())) for part in (self.coef, self.variances, self.covariances))
-        )
+        parts = self.coef, self.variances, self.covariances
+        return Params(*(np.array(list(part.values())) for part in parts))
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion of an ML or REML fit, counting coefficients and variances as lme4 does."""
+        return self._penalised(2)
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion of an ML or REML fit, with the number of rows as the sample size."""
+        return self._penalised(math.log(self.n_obs))
+
+    def _penalised(self, penalty: float) -> float | None:
+        return penalty * self._n_parameters - 2 * self.loglik if METHODS[self.method].likelihood else None
+
+    @property
+    def _n_parameters(self) -> int:
+        return len(self.coef) + len(self.variances) + len(self.covariances)
 
     @property
     def boundary(self) -> list[str]:
@@ -74,81 +119,284 @@ class FitResult:
     @property
     def singular(self) -> list[str]:
         """The groupings whose covariance matrix is estimated on its boundary, with less than full rank."""
-        spectra = [
-            (term.source.group, np.linalg.eigvalsh(self._solution.working[np.array(term.slots)]))
-            for term in self._design.terms
-            if term.width > 1
-        ]
-        return [group for group, values in spectra if values[0] <= 1e-13 * values[-1]]
+        return estimates.singular(self)
 
     @property
     def correlations(self) -> dict[str, float | None]:
         """The correlations, named as `covariances` are. One of a zero variance is None."""
-        variances, names = list(self.variances.values()), iter(self.covariances)
-        correlations: dict[str, float | None] = {}
-        for term in self._design.terms:
-            for i, j in zip(*np.tril_indices(term.width, -1), strict=True):
-                name, first, second = next(names), variances[term.slots[i][i]], variances[term.slots[j][j]]
-                defined = min(first, second) > 0
-                correlations[name] = self.covariances[name] / (first * second) ** 0.5 if defined else None
-        return correlations
+        return estimates.correlations(self)
 
     @cached_property
     def ranef(self) -> dict[str, dict[str, float]]:
         """The BLUP of each level, under the name of its variance."""
-        blups = {}
-        for term, effects in zip(self._design.terms, self._level_effects, strict=True):
-            levels = list(term.known.levels if term.known else term.source.levels)
-            blups.update(
-                {name: _named(levels, row) for name, row in zip(term.source.names, effects, strict=True)}
-            )
-        return blups
-
-    @cached_property
-    def _level_effects(self) -> list[np.ndarray]:
-        """For each term, the BLUPs of the user's columns, (d, levels)."""
-        effects = []
-        for term, padded in zip(self._design.compressed.terms, self._effects, strict=True):
-            own = term.term.transform @ padded[:, : term.levels]
-            effects.append(own @ term.term.known.root.T if term.term.known else own)
-        return effects
+        return estimates.ranef(self)
 
     @property
     def warnings(self) -> list[str]:
         """What the user should know before trusting the numbers, as sentences."""
-        messages = [*self._design.notes, *notes(self._design, self._estimator, self._solution)]
-        if not self.converged:
-            messages.append(
-                f"The {self.method} fit did not converge, so its estimates may be wrong. Simplify the random "
-                "terms, or try the default method and optimiser."
-            )
-        messages += [
-            f"The variance of '{name}' is estimated below zero, at {value:.4g}. The coefficients use a "
-            "truncated value; method 'reml' keeps variances at zero or above."
-            for name, value in self.variances.items()
-            if value < 0 and not np.array_equal(self._solution.components, self._solution.working)
-        ]
-        ratios = self._solution.working[: len(self.variances) - 1] / self._solution.working[-1]
-        if self._design.compressed.error_df == 0 and np.max(ratios / self._problem.cone.floor) > _NO_RESIDUAL:
-            messages.append(
-                "The residual variance is estimated at nearly zero: the random terms account for all the "
-                "variation. Repeated records on a level would separate the two."
-            )
-        return messages
+        return estimates.cautions(self)
 
+    def summary(self, *, level: float = 0.95, df: str = "satterthwaite") -> Summary:
+        """Return the tables that `print(fit)` shows.
 
-def _named(names: Any, values: Any) -> dict[str, float]:
-    return dict(zip(names, values.tolist(), strict=True))
+        Args:
+            level: The coverage of the intervals.
+            df: The coefficients' degrees of freedom: `satterthwaite`, `kenward-roger` after REML, or `wald`
+                for none.
+        """
+        return remembered(self, repr((level, df)), lambda: Summary(summary.described(self, level, df)))
 
+    def to_dict(self) -> dict[str, Any]:
+        """Return the summary as plain data, as `nestedjax fit --json` prints it."""
+        return self.summary().to_dict()
 
-def require_variation(design: Design, y: np.ndarray, fitted_exactly: bool) -> None:
-    name = design.frame.response
-    if design.frame.offset is None and np.ptp(y) == 0:
-        raise InputError(
-            f"The response '{name}' is {y[0]:g} in every row, so it has no variance. Check that column."
-        )
-    if fitted_exactly:
-        raise InputError(
-            f"The model fits the response '{name}' exactly, so no residual variance is left to estimate. "
-            "Check whether it is computed from the predictors, or repeats one value within each group."
-        )
+    def to_frame(self) -> pd.DataFrame:
+        """Return a tidy frame, with a row for each coefficient, variance, covariance and ICC."""
+        return self.summary().table().to_frame()
+
+    def __repr__(self) -> str:
+        return repr(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def interval(
+        self,
+        name: Any,
+        *,
+        of: str | None = None,
+        method: str | None = None,
+        level: float = 0.95,
+        **options: Any,
+    ) -> Interval:
+        """Return a confidence interval.
+
+        Args:
+            name: A coefficient, a variance, or a contrast such as `{"f[T.b]": 1, "f[T.c]": -1}`.
+            of: For a random term, `variance` (the default), its `ratio` to the residual variance, or `icc`,
+                its share of the sum of all variances. `coef` picks a coefficient that has a term's name.
+            method: For a coefficient, `satterthwaite` (the default), `kenward-roger`, `wald`, `profile`,
+                `bootstrap` or `cr2`. For a variance, `mls` (modified large-sample, the default), `profile`,
+                `wald`, `bootstrap` or `robust`. For either, an exact method such as `exact`.
+            level: The confidence level.
+            **options: The method's own, such as `replicates=` and `seed=`, or `cluster=`.
+        """
+        return hypotheses.interval(self, name, of, method, level, options)
+
+    def test(
+        self, name: Any, *, of: str | None = None, method: str | None = None, null: Any = 0.0, **options: Any
+    ) -> Test:
+        """Test a hypothesis.
+
+        Args:
+            name: A coefficient or a contrast, for a t test; a fixed term (type III) or a list of
+                coefficients or contrasts, for an F test; or a variance.
+            of: `coef` or `ratio`, where a name is both a coefficient's and a random term's.
+            method: For coefficients, `satterthwaite` (the default), `kenward-roger`, `wald`,
+                `likelihood-ratio`, `cr2` or an exact method. For a variance, `exact` (the default where it
+                applies), another exact method, or `likelihood-ratio`.
+            null: The value under the null hypothesis. For a random term it is the ratio, which is tested
+                against larger ones. All other tests are two-sided.
+            **options: The method's own.
+        """
+        return hypotheses.test(self, name, of, method, null, options)
+
+    def term_tests(self, type: int = 3, *, method: str = "satterthwaite", **options: Any) -> Table:
+        """Test each fixed term by F.
+
+        Args:
+            type: 3 tests a term averaged over the levels of the other factors, at covariates of zero.
+                2 tests it after all terms but those that contain it.
+            method: `satterthwaite`, `kenward-roger`, `wald`, `cr2`, or an exact method for coefficients.
+            **options: The method's own.
+
+        Returns:
+            A table with the columns `term`, `df`, `denominator df`, `F` and `p`.
+        """
+        return hypotheses.term_tests(self, type, method, options)
+
+    def profile(
+        self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41, values: Any = None
+    ) -> Profile:
+        """Return the profile likelihood of a quantity, across its profile interval or at given values.
+
+        Args:
+            name: As for `interval`.
+            of: As for `interval`.
+            level: That of the interval.
+            points: How many values to take from it.
+            values: The values to profile at. No interval is then sought, which saves time.
+        """
+        return hypotheses.profile(self, name, of, level, points, values)
+
+    def bootstrap(self, replicates: int = REPLICATES, *, seed: int = 0) -> Estimate:
+        """Draw data sets from the fitted normal model, and refit each by the fit's own method.
+
+        Args:
+            replicates: How many.
+            seed: The same seed gives the same draws.
+
+        Returns:
+            The estimates, as NumPy arrays with one row for each replicate.
+        """
+        return hypotheses.bootstrap(self, replicates, seed)
+
+    def vcov(self, of: str = "coef", *, method: str = "model", **options: Any) -> np.ndarray:
+        """Return the covariance matrix of the estimates.
+
+        Args:
+            of: `coef`, or `variances` for the variances and then the covariances of the random terms. The
+                latter is that of the ML estimates after ML, and otherwise that of the REML estimates.
+            method: `model`, which for variances inverts the expected information. For coefficients also
+                `kenward-roger`, or `cr2` (Bell and McCaffrey 2002). For variances also `observed`, or
+                `robust`, the sandwich that holds without normality.
+            **options: For `cr2` and `robust`, `cluster=`.
+        """
+        return hypotheses.vcov(self, of, method, options)
+
+    def anova(self, method: str = "anova") -> AnovaTable:
+        """Return sequential sums of squares, with their degrees of freedom and expected mean squares.
+
+        Random terms enter in the formula's order, but never before one that they are nested in. The table
+        depends on the data and the formula, and not on the method of the fit.
+
+        Args:
+            method: `anova` gives each random term a stratum and fits the fixed terms within each, as the
+                classical analysis of a split plot does. `henderson3` fits all fixed terms first (Henderson
+                1953). Equating a table's random lines to their expectations is the estimator of that name.
+        """
+        return anova.anova_table(self, method)
+
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        random: bool | str | Sequence[str] = True,
+        interval: str | None = None,
+        level: float = 0.95,
+        method: str = "kenward-roger",
+        weights: Any = None,
+        offset: Any = None,
+    ) -> Any:
+        """Return the best linear unbiased predictor of each row (Verdooren 1988, ch. 9).
+
+        Args:
+            new_data: Rows, in any form that `fit` takes; by default those that were fitted. A level that
+                was not fitted, or a grouping whose column is absent, stands for a new group.
+            random: The groupings whose effects count: all, none (`False`), or those named.
+            interval: `confidence` for a row's mean, or `prediction` for a new observation.
+            level: The intervals' coverage.
+            method: How the intervals count the error of the estimated variances: `kenward-roger`,
+                `satterthwaite` (by degrees of freedom alone), or `wald` (not at all).
+            weights: For prediction intervals, the new rows' weights: a column's name, a number or an array.
+            offset: The new rows' offset, if the fitted one was given as an array.
+
+        Returns:
+            An array or, with `interval`, a frame with the columns estimate, se, df, low and high.
+        """
+        return predict.predict(self, new_data, random, interval, level, method, weights, offset)
+
+    def predict_function(
+        self,
+        coef: Mapping[str, float] | None = None,
+        ranef: Mapping[str, Mapping[Any, float]] | None = None,
+        *,
+        level: float = 0.95,
+        method: str = "kenward-roger",
+    ) -> Prediction:
+        """Predict a weighted sum of fixed and random effects, if it is estimable (Henderson 1975).
+
+        Args:
+            coef: The weights of fixed effects, by name. Those in `aliased` may have one too.
+            ranef: The weights of random effects, by term and level, as in `{"place": {"P3": 1}}`.
+            level: As for `predict`.
+            method: As for `predict`.
+        """
+        return predict.predict_function(self, coef, ranef, level, method)
+
+    @cached_property
+    def ranef_se(self) -> dict[str, dict[str, float]]:
+        """The root of each BLUP's prediction error variance, at the estimated variances; keyed as `ranef`."""
+        return predict.ranef_se(self)
+
+    def blups(self) -> pd.DataFrame:
+        """Return a frame of all random effects: term, level, estimate, se and reliability.
+
+        The reliability is the squared correlation of a BLUP with the true effect: one less the prediction
+        error variance over the effect's variance. It is zero where that variance is.
+        """
+        return predict.blups(self)
+
+    def marginal_means(
+        self,
+        columns: str | Sequence[str] = (),
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        method: str = "kenward-roger",
+    ) -> pd.DataFrame:
+        """Return estimated marginal means (Searle, Speed and Milliken 1980).
+
+        Other factors are averaged with equal weights, and covariates stand at their means. A random term
+        counts, by its BLUPs, only if every column of its grouping is named.
+
+        Args:
+            columns: One or several. There is a mean for each combination of their levels.
+            at: For any column, the values or levels to use instead.
+            level: As for `predict`.
+            method: As for `predict`.
+
+        Returns:
+            A frame of those columns, then estimate, se, df, low and high.
+        """
+        return predict.marginal_means(self, columns, at, level, method)
+
+    def pairwise(
+        self,
+        columns: str | Sequence[str],
+        *,
+        by: str | Sequence[str] = (),
+        at: Mapping[str, Any] | None = None,
+        adjust: str = "tukey",
+        level: float = 0.95,
+        method: str = "kenward-roger",
+    ) -> pd.DataFrame:
+        """Return all differences between marginal means, with simultaneous intervals and tests.
+
+        Args:
+            columns: Whose levels to compare, as for `marginal_means`.
+            by: Compare within each level of these columns. Each is a family of its own.
+            at: As for `marginal_means`.
+            adjust: For the number of comparisons: `tukey`, `bonferroni` or `none`.
+            level: As for `predict`.
+            method: As for `predict`.
+
+        Returns:
+            A frame of the `by` columns, then first, second, estimate (first less second), se, df, low, high,
+            t and p.
+        """
+        return predict.pairwise(self, columns, by, at, adjust, level, method)
+
+    def diagnostics(self) -> Diagnostics:
+        """Return the residuals and the leverage of each row, and through them the deletion diagnostics."""
+        return remembered(self, "diagnostics", lambda: diagnostics.diagnose(self))
+
+    def plot(self, kind: str = "data", *, group: str | None = None, level: float = 0.95) -> Figure:
+        """Return a matplotlib figure. It shows in a notebook; elsewhere, call its `savefig`.
+
+        Args:
+            kind: `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`.
+            group: Keep to this grouping. By default `data` takes the first, and the others all.
+            level: The coverage of the intervals in `caterpillar` and `profile`.
+        """
+        return display.plot(self, kind, group, level)
+
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95, df: str = "satterthwaite") -> None:
+        """Write one self-contained HTML page: the tables, what each variance means, warnings and plots.
+
+        Args:
+            path: The file to write.
+            level: As for `summary`.
+            df: As for `summary`.
+        """
+        display.report(self, path, level, df)

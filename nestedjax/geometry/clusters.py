@@ -27,7 +27,10 @@ def cut(design: Design, cluster: Any, *, coefficients: int = 0, variances: bool 
             "covariances. Use a model-based method, such as 'profile'."
         )
     if partition.count <= coefficients:
-        raise too_few_clusters(partition.count, coefficients)
+        raise InputError(
+            f"{partition.count} clusters are too few for a robust test of {coefficients} contrasts at once. "
+            "Test fewer, or use method 'kenward-roger'."
+        )
     if not variances:
         require_memory(4 * partition.count * len(design.coef_names) ** 2, "The CR2 errors")
     return Clustering(
@@ -35,14 +38,7 @@ def cut(design: Design, cluster: Any, *, coefficients: int = 0, variances: bool 
         frame.x[:, design.compressed.kept],
         np.zeros(design.n) if frame.offset is None else frame.offset,
         design.whitening(np.ones((1, design.n)))[0],
-    )
-
-
-def too_few_clusters(clusters: int, contrasts: int) -> InputError:
-    """Return the refusal of a joint test."""
-    return InputError(
-        f"{clusters} clusters are too few for a robust test of {contrasts} contrasts at once. Test fewer, or "
-        "use method 'kenward-roger'."
+        cluster is None,
     )
 
 

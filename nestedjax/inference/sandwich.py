@@ -73,12 +73,14 @@ class Clustering:
         x: (n, p) the user's X.
         offset: (n,).
         root_weights: (n,).
+        is_default: Whether the clusters are the outermost grouping, and not the user's own.
     """
 
     batches: Iterable[ClusterRows]
     x: Numbers
     offset: Numbers
     root_weights: Numbers
+    is_default: bool = static()
 
     def weigh(self, y: Numbers, solution: Solution) -> tuple[list[tuple[Clusters, Numbers]], Numbers]:
         """Return the clusters of each dimension with their V, and (XᵀV⁻¹X)⁻¹."""
@@ -216,7 +218,10 @@ class RobustContrasts(ByRows):
     joint: bool = static(default=False)
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Any:
-        robust = ClusterRobust.of(self.clustering, problem.basis, self.y, solution)
+        return self.conclude(ClusterRobust.of(self.clustering, problem.basis, self.y, solution))
+
+    def conclude(self, robust: ClusterRobust) -> Any:
+        """Return the interval or the test."""
         if self.level is None:
             return robust.test(self.contrasts, self.null, self.joint)
         return t_interval(*robust.t_statistics(self.contrasts[0]), self.level)

@@ -24,21 +24,13 @@ from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import targets
+from nestedjax.methods.procedure_catalogue import REPLICATES, look_up
 from nestedjax.methods.targets import Contrasts, Variance
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.base import pytree, static
 from nestedjax.support import checks
-from nestedjax.support.wording import quoted, suggestion
+from nestedjax.support.wording import quoted
 
-LOCAL_METHODS = ("satterthwaite", "kenward-roger", "wald")
-INTERVAL_METHODS = {
-    "coef": (*LOCAL_METHODS, "profile", "bootstrap", "cr2"),
-    "variance": ("mls", "profile", "wald", "bootstrap", "robust"),
-}
-TEST_METHODS = {"coef": (*LOCAL_METHODS, "likelihood-ratio", "cr2"), "variance": ("likelihood-ratio",)}
-# These read the rows, cluster by cluster.
-ROW_METHODS = ("cr2", "robust")
-REPLICATES = 2000
 _NEED_AN_ESTIMATE: tuple[type, ...] = (
     FromCurvature,
     ByRows,
@@ -89,7 +81,7 @@ def bind_interval(
     target, confidence = targets.single(design, name, of), targets.checked_level(level)
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_interval(design, target) if method is None else method
-    if not _is_approximate(method, target, "interval"):
+    if look_up("interval", target.kind, method, options).basis == "exact":
         from nestedjax.methods import exact
 
         of = target.of if isinstance(target, Variance) else "coef"
@@ -100,15 +92,14 @@ def bind_interval(
         replicates, seed = bootstrap_options(options)
         return BootstrapInterval(resampler(design, estimator, seed, single), about, confidence, replicates)
     if method == "cr2":
-        clustering = _clustering(design, method, options, estimator)
-        return RobustContrasts(clustering, None, about, level=confidence)
+        require_gls(estimator)
+        return RobustContrasts(_clustering(design, options, single), None, about, level=confidence)
     if method == "robust" and isinstance(target, Variance):
-        clustering = _clustering(design, method, options, estimator, variances=True)
+        clustering = _clustering(design, options, single, variances=True)
         procedure = RobustVariance(
             clustering, None, _at_maximum(True), modified_interval(design, target, confidence)
         )
         return _on_maximum(procedure, estimator, True)
-    checks.require_options(method, options)
     if method == "profile":
         reml = profiles_reml(estimator, target)
         threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(of == "icc")
@@ -137,17 +128,18 @@ def bind_test(
     target = tested(design, name, of, null)
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_test(design, target, null, single, options) if method is None else method
-    if not _is_approximate(method, target, "test"):
+    basis = look_up("test", target.kind, method, options).basis
+    if basis == "exact":
         from nestedjax.methods import exact
 
         about = _for_exact(design, name, target)
         return exact.bind_test(design, about, method=method, null=null, single=single, **options)
     values = targets.checked_null(null, len(target.matrix) if isinstance(target, Contrasts) else 1)
-    if isinstance(target, Contrasts) and method == "cr2":
-        clustering = _clustering(design, method, options, estimator, coefficients=len(values))
+    if isinstance(target, Contrasts) and basis == "clusters":
+        require_gls(estimator)
+        clustering = _clustering(design, options, single, coefficients=len(values))
         return RobustContrasts(clustering, None, target.matrix, null=values, joint=target.joint)
-    checks.require_options(method, options)
-    if isinstance(target, Contrasts) and method in LOCAL_METHODS:
+    if isinstance(target, Contrasts) and basis == "curvature":
         return local(ContrastTest(target.matrix, values, method, target.joint), estimator, method)
     _require_one_parameter(design, target, values)
     reml = profiles_reml(estimator, target)
@@ -247,26 +239,22 @@ def resampler(design: Design, estimator: Estimator, seed: int, single: bool) -> 
 
 def bootstrap_options(options: Mapping[str, Any]) -> tuple[int, int]:
     """Return the checked number of replicates, and the seed."""
-    checks.require_options("bootstrap", options, "replicates", "seed")
     replicates = checks.whole("replicates", options.get("replicates", REPLICATES), 20)
     return replicates, checks.whole("seed", options.get("seed", 0), 0)
 
 
-def cluster_option(method: str, options: Mapping[str, Any], estimator: Estimator) -> Any:
-    """Return the `cluster=` of `cr2` or `robust`, if the method can follow this estimator."""
-    checks.require_options(method, options, "cluster")
-    if method == "cr2" and not estimator.is_gls:
+def require_gls(estimator: Estimator) -> None:
+    """Refuse `cr2` after an estimator whose residuals it does not describe."""
+    if not estimator.is_gls:
         raise InputError(
             "Method 'cr2' needs generalised least squares, which this method is not. Fit by 'reml'."
         )
-    return options.get("cluster")
 
 
-def _clustering(
-    design: Design, method: str, options: Mapping[str, Any], estimator: Estimator, **needs: Any
-) -> Clustering:
-    clustering = cut(design, cluster_option(method, options, estimator), **needs)
-    return replace(clustering, batches=tuple(clustering.batches))
+def _clustering(design: Design, options: Mapping[str, Any], single: bool, **needs: Any) -> Clustering:
+    """One fit reads the clusters once, in NumPy, and so need not hold them all."""
+    clustering = cut(design, options.get("cluster"), **needs)
+    return clustering if single else replace(clustering, batches=tuple(clustering.batches))
 
 
 def _at_maximum(reml: bool) -> CurvatureMeter:
@@ -275,24 +263,6 @@ def _at_maximum(reml: bool) -> CurvatureMeter:
 
 def _on_maximum(procedure: Any, estimator: Estimator, reml: bool) -> Any:
     return procedure if maximises(estimator, reml) else Refitted(procedure, reml)
-
-
-def _is_approximate(method: Any, target: Contrasts | Variance, what: str) -> bool:
-    """Tell whether a method is one of this module's, or an exact one. Refuse any other."""
-    kind = "coef" if isinstance(target, Contrasts) else "variance"
-    own = (INTERVAL_METHODS if what == "interval" else TEST_METHODS)[kind]
-    if method in own:
-        return True
-    from nestedjax.methods import exact
-
-    others = (exact.INTERVAL_METHODS if what == "interval" else exact.TEST_METHODS)[kind]
-    if method not in tuple(others):
-        noun = "coefficient" if kind == "coef" else "variance"
-        raise InputError(
-            f"A {noun} has no {what} by {quoted(method)}.{suggestion(str(method), [*own, *others])} "
-            f"Choose one of: {', '.join([*own, *others])}."
-        )
-    return False
 
 
 def _for_exact(design: Design, name: Any, target: Contrasts | Variance) -> Any:

@@ -29,6 +29,7 @@ class Contrasts:
 
     matrix: np.ndarray
     joint: bool
+    kind = "coef"
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Variance:
 
     name: str
     of: str
+    kind = "variance"
 
 
 def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:

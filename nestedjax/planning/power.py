@@ -11,7 +11,7 @@ from nestedjax.design.arguments import design_of, known_components
 from nestedjax.design.design import Design
 from nestedjax.distributions import chi2_sum_sf
 from nestedjax.errors import InputError
-from nestedjax.fitting.result import FitResult
+from nestedjax.fitting.result import Fit
 from nestedjax.geometry import projections
 from nestedjax.geometry.containment import geometry_of
 from nestedjax.geometry.strata import entry_order
@@ -24,6 +24,7 @@ from nestedjax.methods import exact, procedures
 from nestedjax.methods.exact import coefficients
 from nestedjax.methods.exact import variances as tests
 from nestedjax.methods.exact.stage import Stage, pooled
+from nestedjax.methods.procedure_catalogue import EXACT_COEF, TESTS
 from nestedjax.methods.targets import Contrasts, checked_null, null_variance, single
 from nestedjax.planning.curve import PowerCurve, PowerFunction, f_critical, t_power, tabulate
 from nestedjax.runtime.compiling import quick_jit
@@ -33,7 +34,7 @@ from nestedjax.support.wording import listing, quoted
 
 _METHODS = {
     "ratio": ("exact", "between", "spjotvoll", "locally-best"),
-    "effect": ("satterthwaite", *exact.TEST_METHODS["coef"]),
+    "effect": ("satterthwaite", *EXACT_COEF),
 }
 
 _chi2_sum_sf = quick_jit(chi2_sum_sf)
@@ -125,7 +126,7 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
 def _components(model: Any, variances: Any) -> np.ndarray:
     if variances is not None:
         return known_components(model._design, variances)
-    if isinstance(model, FitResult):
+    if isinstance(model, Fit):
         return model._solution.working
     raise InputError(
         "The answer depends on the true variances. Give them, one for each of "
@@ -232,7 +233,7 @@ def _standard_error(
     design: Design, target: Contrasts, components: np.ndarray, method: str, options: dict[str, Any]
 ) -> tuple[float, float, bool]:
     """Return the true standard error of a contrast, its degrees of freedom, and whether its t is exact."""
-    checks.require_options(method, options, *exact.TEST_METHODS["coef"].get(method, ()))
+    checks.require_options(method, options, *TESTS["coef"][method].options)
     geometry, given = geometry_of(design), options.get("given")
     if method != "satterthwaite" and given is None:
         truth = design.split(components)[0]

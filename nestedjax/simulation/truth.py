@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from nestedjax.design.parameters import Params
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.fitting.fit import Fit
+from nestedjax.fitting.result import Fit
 from nestedjax.model.model import Model
 from nestedjax.support.wording import listing, quoted, suggestion
 

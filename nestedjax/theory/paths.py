@@ -12,7 +12,7 @@ from nestedjax.errors import InputError
 from nestedjax.estimators.base import Truncated
 from nestedjax.estimators.cubic import Cubic
 from nestedjax.estimators.iterations import Iterate, Iteration, working_iterate
-from nestedjax.fitting.result import FitResult
+from nestedjax.fitting.result import Fit
 from nestedjax.likelihood.criteria import marginal_loglik, solution_at
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.catalogue import METHODS
@@ -50,7 +50,7 @@ def iteration_path(fit: Any) -> IterationPath:
     Args:
         fit: A result of `fit`, by one of those methods.
     """
-    estimator = fit._estimator if isinstance(fit, FitResult) else None
+    estimator = fit._estimator if isinstance(fit, Fit) else None
     estimator = estimator.untruncated if isinstance(estimator, Truncated) else estimator
     if not isinstance(estimator, Iteration | Cubic):
         names = [name for name, method in METHODS.items() if "max_iterations" in method.options]

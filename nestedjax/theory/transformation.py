@@ -6,7 +6,7 @@ import numpy as np
 
 from nestedjax.design.arguments import design_of, known_components
 from nestedjax.errors import InputError
-from nestedjax.fitting.result import FitResult
+from nestedjax.fitting.result import Fit
 
 
 class Transformed(NamedTuple):
@@ -42,12 +42,12 @@ def fuller_battese(model: Any, variances: Any = None, *, y: Any = None) -> Trans
         )
     if variances is not None:
         components = np.asarray(known_components(design, variances))
-    elif isinstance(model, FitResult):
+    elif isinstance(model, Fit):
         components = model._solution.working
     else:
         raise InputError("A Model has no variances of its own. Pass them, or pass a fit.")
     if y is None:
-        y = model._y if isinstance(model, FitResult) else model.y
+        y = model._y if isinstance(model, Fit) else model.y
     response = [] if y is None else [_checked(y, design.n) - (0 if frame.offset is None else frame.offset)]
     columns = design.whitening(np.vstack([frame.x[:, compressed.kept].T, *response]))
     (direction,) = design.whitening(design.terms[0].columns())

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.fitting.hypotheses import InferenceMethods
+from nestedjax.fitting import evaluation
+from nestedjax.fitting.estimates import level_effects
 from nestedjax.fitting.prediction import functions as build
 from nestedjax.fitting.prediction.functions import Functions, require_estimable
 from nestedjax.fitting.prediction.multiplicity import ADJUSTMENTS, two_sided
@@ -22,6 +22,8 @@ from nestedjax.support.wording import listing, quoted, suggestion
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from nestedjax.fitting.result import Fit
 
 _METHODS = ("kenward-roger", "satterthwaite", "wald")
 _FEWER_CELLS = "Keep to levels that occur together, with at=, or fit a model without that effect."
@@ -46,237 +48,178 @@ class Prediction(NamedTuple):
     high: Any
 
 
-class PredictionMethods(InferenceMethods):
-    """Predictions from a fit."""
+def predict(
+    fit: Fit,
+    new_data: Any,
+    random: bool | _Names,
+    interval: str | None,
+    level: float,
+    method: str,
+    weights: Any,
+    offset: Any,
+) -> Any:
+    """Return the best linear unbiased predictor of each row (Verdooren 1988, ch. 9)."""
+    design, included = fit._design, included_terms(fit._design, random)
+    if interval is not None:
+        _require_choice("interval", interval, ("confidence", "prediction"))
+    rows, table, notes = new_rows(design, new_data, offset, included)
+    functions = build.of_rows(design, rows, included, redraw=interval == "prediction")
+    if table is not None:
+        cure = "Leave it out, or fit a model without that effect."
+        require_estimable(design, functions, lambda row: f"The prediction for {table.place(row)}", cure)
+    for note in notes:
+        warnings.warn(note, NestedjaxWarning, stacklevel=2)
+    if interval is None:
+        return _values(fit, functions)
+    noise = observation_variances(design, table, weights) if interval == "prediction" else 0.0
+    return _frame({}, _predicted(fit, functions, level, method, noise)._asdict())
 
-    def predict(
-        self,
-        new_data: Any = None,
-        *,
-        random: bool | _Names = True,
-        interval: str | None = None,
-        level: float = 0.95,
-        method: str = "kenward-roger",
-        weights: Any = None,
-        offset: Any = None,
-    ) -> Any:
-        """Return the best linear unbiased predictor of each row (Verdooren 1988, ch. 9).
 
-        Args:
-            new_data: Rows, in any form that `fit` takes; by default those that were fitted. A level that
-                was not fitted, or a grouping whose column is absent, stands for a new group.
-            random: The groupings whose effects count: all, none (`False`), or those named.
-            interval: `confidence` for a row's mean, or `prediction` for a new observation.
-            level: The intervals' coverage.
-            method: How the intervals count the error of the estimated variances: `kenward-roger`,
-                `satterthwaite` (by degrees of freedom alone), or `wald` (not at all).
-            weights: For prediction intervals, the new rows' weights: a column's name, a number or an array.
-            offset: The new rows' offset, if the fitted one was given as an array.
+def predict_function(
+    fit: Fit,
+    coef: Mapping[str, float] | None,
+    ranef: Mapping[str, Mapping[Any, float]] | None,
+    level: float,
+    method: str,
+) -> Prediction:
+    """Predict a weighted sum of fixed and random effects, if it is estimable (Henderson 1975)."""
+    function = build.of_weights(fit._design, {} if coef is None else coef, {} if ranef is None else ranef)
+    cure = "Give each aliased effect the weight that it has in the same combination of the data's rows."
+    require_estimable(fit._design, function, lambda _: "This function", cure)
+    return Prediction(*(float(part[0]) for part in _predicted(fit, function, level, method)))
 
-        Returns:
-            An array or, with `interval`, a frame with the columns estimate, se, df, low and high.
-        """
-        design, included = self._design, included_terms(self._design, random)
-        if interval is not None:
-            _require_choice("interval", interval, ("confidence", "prediction"))
-        rows, table, notes = new_rows(design, new_data, offset, included)
-        functions = build.of_rows(design, rows, included, redraw=interval == "prediction")
-        if table is not None:
-            cure = "Leave it out, or fit a model without that effect."
-            require_estimable(design, functions, lambda row: f"The prediction for {table.place(row)}", cure)
-        for note in notes:
-            warnings.warn(note, NestedjaxWarning, stacklevel=2)
-        if interval is None:
-            return self._values(functions)
-        noise = observation_variances(design, table, weights) if interval == "prediction" else 0.0
-        return _frame({}, self._predicted(functions, level, method, noise)._asdict())
 
-    def predict_function(
-        self,
-        coef: Mapping[str, float] | None = None,
-        ranef: Mapping[str, Mapping[Any, float]] | None = None,
-        *,
-        level: float = 0.95,
-        method: str = "kenward-roger",
-    ) -> Prediction:
-        """Predict a weighted sum of fixed and random effects, if it is estimable (Henderson 1975).
+def ranef_se(fit: Fit) -> dict[str, dict[str, float]]:
+    """The root of each BLUP's prediction error variance, at the estimated variances; keyed as `ranef`."""
+    _require_gls(fit)
+    components = fit._solution.working
+    functions, directions = build.of_effects(fit._design), np.zeros((0, components.size))
+    errors = iter(_root(prediction_errors(fit._design, functions, components, directions).variance).tolist())
+    return {name: {level: next(errors) for level in blups} for name, blups in fit.ranef.items()}
 
-        Args:
-            coef: The weights of fixed effects, by name. Those in `aliased` may have one too.
-            ranef: The weights of random effects, by term and level, as in `{"place": {"P3": 1}}`.
-            level: As for `predict`.
-            method: As for `predict`.
-        """
-        function = build.of_weights(
-            self._design, {} if coef is None else coef, {} if ranef is None else ranef
+
+def blups(fit: Fit) -> pd.DataFrame:
+    """Return a frame of all random effects: term, level, estimate, se and reliability."""
+    variances = iter(fit._design.split(fit._solution.working)[0])
+    prior = np.concatenate(
+        [
+            next(variances) * (np.diag(term.known.matrix) if term.known else np.ones(term.partition.count))
+            for term in fit._design.terms
+            for _ in term.source.names
+        ]
+    )
+    keys = [(name, level) for name, blups in fit.ranef.items() for level in blups]
+    se = np.array([fit.ranef_se[name][level] for name, level in keys])
+    unexplained = np.divide(se**2, prior, out=np.ones_like(se), where=prior > 0)
+    values = {
+        "estimate": [fit.ranef[name][level] for name, level in keys],
+        "se": se,
+        "reliability": np.maximum(1 - unexplained, 0),
+    }
+    return _frame(dict(zip(("term", "level"), zip(*keys, strict=True), strict=True)), values)
+
+
+def marginal_means(
+    fit: Fit, columns: _Names, at: Mapping[str, Any] | None, level: float, method: str
+) -> pd.DataFrame:
+    """Return estimated marginal means (Searle, Speed and Milliken 1980)."""
+    named = column_names(fit._design, columns)
+    labels, means = marginal_functions(fit._design, named, {} if at is None else at)
+    require_estimable(fit._design, means, lambda row: f"The mean{_where(labels, row)}", _FEWER_CELLS)
+    return _frame(labels, _predicted(fit, means, level, method)._asdict())
+
+
+def pairwise(
+    fit: Fit,
+    columns: _Names,
+    by: _Names,
+    at: Mapping[str, Any] | None,
+    adjust: str,
+    level: float,
+    method: str,
+) -> pd.DataFrame:
+    """Return all differences between marginal means, with simultaneous intervals and tests."""
+    _require_choice("adjust", adjust, ADJUSTMENTS)
+    design, compared, outer = (
+        fit._design,
+        column_names(fit._design, columns),
+        column_names(fit._design, by),
+    )
+    labels, means = marginal_functions(
+        design, column_names(design, outer + compared), {} if at is None else at
+    )
+    pairs = pair_up(labels, outer, compared, len(design.frame.coef_names))
+    differences = means.combined(pairs.weights)
+    require_estimable(
+        design, differences, lambda row: f"The difference{_where(pairs.labels, row)}", _FEWER_CELLS
+    )
+    estimate, se, df = _assessed(fit, differences, level, method)
+    t = np.divide(estimate, se, out=np.zeros_like(se), where=se > 0)
+    p, critical = two_sided(t, df, level, adjust, pairs.means)
+    limits = Prediction(estimate, se, df, estimate - critical * se, estimate + critical * se)
+    return _frame(pairs.labels, {**limits._asdict(), "t": t, "p": p})
+
+
+def _values(fit: Fit, functions: Functions) -> np.ndarray:
+    if _has_random(functions).any():
+        _require_gls(fit)
+    values = functions.fixed[:, fit._design.compressed.kept] @ fit._solution.coef + functions.constant
+    for columns, effects in zip(functions.random, level_effects(fit), strict=True):
+        values += sum(column[:, : own.size] @ own for column, own in zip(columns, effects, strict=True))
+    return values
+
+
+def _predicted(fit: Fit, functions: Functions, level: float, method: str, noise: Any = 0.0) -> Prediction:
+    estimate, se, df = _assessed(fit, functions, level, method, noise)
+    reach = se * two_sided(np.zeros_like(df), df, level, "none", 2)[1]
+    return Prediction(estimate, se, df, estimate - reach, estimate + reach)
+
+
+def _assessed(
+    fit: Fit, functions: Functions, level: float, method: str, noise: Any = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return predictions, their root mean squared errors, and Satterthwaite's degrees of freedom.
+
+    Kackar and Harville's (1984) term is added twice: once for the error that the estimated variances
+    cause, and once for the bias of the formula at them (Harville and Jeske 1992). For a function of
+    the fixed effects alone, that is Kenward and Roger's (1997) method.
+    """
+    _require_gls(fit)
+    _require_choice("method", method, _METHODS)
+    probability("level", level)
+    variance, slope, bend = prediction_errors(fit._design, functions, *_spread(fit, method), noise)
+    corrected = variance - bend.sum(axis=1) if method == "kenward-roger" else variance
+    # Near a variance of zero the plain error of a BLUP vanishes, and would take the df with it.
+    random = _has_random(functions)
+    size, doubt = np.where(random, corrected, variance), np.sum(slope**2, axis=1)
+    df = np.divide(2 * size**2, doubt, out=np.full_like(size, np.inf), where=doubt > 0)
+    return _values(fit, functions), _root(corrected), np.where(random, np.maximum(df, 1), df)
+
+
+def _spread(fit: Fit, method: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the components, and in rows a root of the covariance of their estimates."""
+    components = np.asarray(fit._solution.working)
+    if method == "wald" or fit._options.get("variances") is not None:
+        return components, np.zeros((0, components.size))
+    if fit.method == "gls":  # The ratios are given, so only the scale is estimated, and t is exact.
+        return components, components[None] * np.sqrt(2 / (fit.n_obs - len(fit.coef)))
+    uncertainty = evaluation.uncertainty(fit, method)
+    scale = np.sqrt(np.diag(uncertainty.spread))
+    divisor = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(uncertainty.spread / np.outer(divisor, divisor))
+    return np.asarray(uncertainty.components), (vectors * _root(values)).T * scale
+
+
+def _require_gls(fit: Fit) -> None:
+    if not fit._estimator.is_gls:
+        raise InputError(
+            f"Best linear unbiased prediction rests on generalised least squares, which '{fit.method}' "
+            "is not. Fit with method 'reml', or with 'gls' for given variances."
         )
-        cure = "Give each aliased effect the weight that it has in the same combination of the data's rows."
-        require_estimable(self._design, function, lambda _: "This function", cure)
-        return Prediction(*(float(part[0]) for part in self._predicted(function, level, method)))
-
-    @cached_property
-    def ranef_se(self) -> dict[str, dict[str, float]]:
-        """The root of each BLUP's prediction error variance, at the estimated variances; keyed as `ranef`."""
-        self._require_gls()
-        components = self._solution.working
-        functions, directions = build.of_effects(self._design), np.zeros((0, components.size))
-        errors = iter(
-            _root(prediction_errors(self._design, functions, components, directions).variance).tolist()
+    if min(fit._design.split(fit._solution.working)[0]) < 0:
+        raise InputError(
+            "This fit has a negative variance, so it has no random effects to predict. Use method 'reml'."
         )
-        return {name: {level: next(errors) for level in blups} for name, blups in self.ranef.items()}
-
-    def blups(self) -> pd.DataFrame:
-        """Return a frame of all random effects: term, level, estimate, se and reliability.
-
-        The reliability is the squared correlation of a BLUP with the true effect: one less the prediction
-        error variance over the effect's variance. It is zero where that variance is.
-        """
-        variances = iter(self._design.split(self._solution.working)[0])
-        prior = np.concatenate(
-            [
-                next(variances)
-                * (np.diag(term.known.matrix) if term.known else np.ones(term.partition.count))
-                for term in self._design.terms
-                for _ in term.source.names
-            ]
-        )
-        keys = [(name, level) for name, blups in self.ranef.items() for level in blups]
-        se = np.array([self.ranef_se[name][level] for name, level in keys])
-        unexplained = np.divide(se**2, prior, out=np.ones_like(se), where=prior > 0)
-        values = {
-            "estimate": [self.ranef[name][level] for name, level in keys],
-            "se": se,
-            "reliability": np.maximum(1 - unexplained, 0),
-        }
-        return _frame(dict(zip(("term", "level"), zip(*keys, strict=True), strict=True)), values)
-
-    def marginal_means(
-        self,
-        columns: _Names = (),
-        *,
-        at: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-        method: str = "kenward-roger",
-    ) -> pd.DataFrame:
-        """Return estimated marginal means (Searle, Speed and Milliken 1980).
-
-        Other factors are averaged with equal weights, and covariates stand at their means. A random term
-        counts, by its BLUPs, only if every column of its grouping is named.
-
-        Args:
-            columns: One or several. There is a mean for each combination of their levels.
-            at: For any column, the values or levels to use instead.
-            level: As for `predict`.
-            method: As for `predict`.
-
-        Returns:
-            A frame of those columns, then estimate, se, df, low and high.
-        """
-        named = column_names(self._design, columns)
-        labels, means = marginal_functions(self._design, named, {} if at is None else at)
-        require_estimable(self._design, means, lambda row: f"The mean{_where(labels, row)}", _FEWER_CELLS)
-        return _frame(labels, self._predicted(means, level, method)._asdict())
-
-    def pairwise(
-        self,
-        columns: _Names,
-        *,
-        by: _Names = (),
-        at: Mapping[str, Any] | None = None,
-        adjust: str = "tukey",
-        level: float = 0.95,
-        method: str = "kenward-roger",
-    ) -> pd.DataFrame:
-        """Return all differences between marginal means, with simultaneous intervals and tests.
-
-        Args:
-            columns: Whose levels to compare, as for `marginal_means`.
-            by: Compare within each level of these columns. Each is a family of its own.
-            at: As for `marginal_means`.
-            adjust: For the number of comparisons: `tukey`, `bonferroni` or `none`.
-            level: As for `predict`.
-            method: As for `predict`.
-
-        Returns:
-            A frame of the `by` columns, then first, second, estimate (first less second), se, df, low, high,
-            t and p.
-        """
-        _require_choice("adjust", adjust, ADJUSTMENTS)
-        design, compared, outer = (
-            self._design,
-            column_names(self._design, columns),
-            column_names(self._design, by),
-        )
-        labels, means = marginal_functions(
-            design, column_names(design, outer + compared), {} if at is None else at
-        )
-        pairs = pair_up(labels, outer, compared, len(design.frame.coef_names))
-        differences = means.combined(pairs.weights)
-        require_estimable(
-            design, differences, lambda row: f"The difference{_where(pairs.labels, row)}", _FEWER_CELLS
-        )
-        estimate, se, df = self._assessed(differences, level, method)
-        t = np.divide(estimate, se, out=np.zeros_like(se), where=se > 0)
-        p, critical = two_sided(t, df, level, adjust, pairs.means)
-        limits = Prediction(estimate, se, df, estimate - critical * se, estimate + critical * se)
-        return _frame(pairs.labels, {**limits._asdict(), "t": t, "p": p})
-
-    def _values(self, functions: Functions) -> np.ndarray:
-        if _has_random(functions).any():
-            self._require_gls()
-        values = functions.fixed[:, self._design.compressed.kept] @ self._solution.coef + functions.constant
-        for columns, effects in zip(functions.random, self._level_effects, strict=True):
-            values += sum(column[:, : own.size] @ own for column, own in zip(columns, effects, strict=True))
-        return values
-
-    def _predicted(self, functions: Functions, level: float, method: str, noise: Any = 0.0) -> Prediction:
-        estimate, se, df = self._assessed(functions, level, method, noise)
-        reach = se * two_sided(np.zeros_like(df), df, level, "none", 2)[1]
-        return Prediction(estimate, se, df, estimate - reach, estimate + reach)
-
-    def _assessed(
-        self, functions: Functions, level: float, method: str, noise: Any = 0.0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return predictions, their root mean squared errors, and Satterthwaite's degrees of freedom.
-
-        Kackar and Harville's (1984) term is added twice: once for the error that the estimated variances
-        cause, and once for the bias of the formula at them (Harville and Jeske 1992). For a function of
-        the fixed effects alone, that is Kenward and Roger's (1997) method.
-        """
-        self._require_gls()
-        _require_choice("method", method, _METHODS)
-        probability("level", level)
-        variance, slope, bend = prediction_errors(self._design, functions, *self._spread(method), noise)
-        corrected = variance - bend.sum(axis=1) if method == "kenward-roger" else variance
-        # Near a variance of zero the plain error of a BLUP vanishes, and would take the df with it.
-        random = _has_random(functions)
-        size, doubt = np.where(random, corrected, variance), np.sum(slope**2, axis=1)
-        df = np.divide(2 * size**2, doubt, out=np.full_like(size, np.inf), where=doubt > 0)
-        return self._values(functions), _root(corrected), np.where(random, np.maximum(df, 1), df)
-
-    def _spread(self, method: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the components, and in rows a root of the covariance of their estimates."""
-        components = np.asarray(self._solution.working)
-        if method == "wald" or self._options.get("variances") is not None:
-            return components, np.zeros((0, components.size))
-        if self.method == "gls":  # The ratios are given, so only the scale is estimated, and t is exact.
-            return components, components[None] * np.sqrt(2 / (self.n_obs - len(self.coef)))
-        uncertainty = self._uncertainty(method)
-        scale = np.sqrt(np.diag(uncertainty.spread))
-        divisor = np.where(scale > 0, scale, 1)
-        values, vectors = np.linalg.eigh(uncertainty.spread / np.outer(divisor, divisor))
-        return np.asarray(uncertainty.components), (vectors * _root(values)).T * scale
-
-    def _require_gls(self) -> None:
-        if not self._estimator.is_gls:
-            raise InputError(
-                f"Best linear unbiased prediction rests on generalised least squares, which '{self.method}' "
-                "is not. Fit with method 'reml', or with 'gls' for given variances."
-            )
-        if min(self._design.split(self._solution.working)[0]) < 0:
-            raise InputError(
-                "This fit has a negative variance, so it has no random effects to predict. Use method 'reml'."
-            )
 
 
 def _has_random(functions: Functions) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,11 +11,13 @@ from scipy import special
 
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
-from nestedjax.fitting.hypotheses import InferenceMethods
+from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.fitting import evaluation
+from nestedjax.fitting.estimates import require_variation
 from nestedjax.fitting.prediction.functions import inestimable
 from nestedjax.fitting.responses.batch import ResponseEstimates, fit_batch, summarise
 from nestedjax.fitting.responses.subset import design_of
-from nestedjax.fitting.result import require_variation
+from nestedjax.fitting.result import Fit
 from nestedjax.methods.catalogue import bind
 from nestedjax.report.output import plain
 from nestedjax.report.table import Table
@@ -24,15 +26,13 @@ from nestedjax.support.wording import counted, listing, quoted, suggestion
 if TYPE_CHECKING:
     import pandas as pd
 
-_Fit = TypeVar("_Fit", bound=InferenceMethods)
-
 # Arithmetic operations in one evaluation. Past this, compiling for each pattern of gaps is the cheaper way.
 _DEAR = 3e7
 _SHOWN = 20
 _SHOWN_COEFFICIENTS = 4
 
 
-class Fits(Mapping[str, _Fit], Generic[_Fit]):
+class Fits(Mapping[str, Fit]):
     """The fits of the responses in `cbind(...)`, as `fit` returns them.
 
     It maps the name of each response that could be fitted to its `Fit`, which is made on demand.
@@ -45,15 +45,15 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
     """
 
     def __init__(
-        self, design: Design, method: str, options: Mapping[str, Any], single: Callable[[Design], _Fit]
+        self, design: Design, method: str, options: Mapping[str, Any], inputs: Sequence[Any]
     ) -> None:
         frame = design.frame
         assert frame.y is not None
         self.formula, self.method, self.responses = frame.formula, method, list(frame.responses)
         self.failures: dict[str, str] = {}
-        self._design, self._options, self._single = design, dict(options), single
+        self._design, self._options, self._inputs = design, dict(options), inputs
         self._index = {name: index for index, name in enumerate(self.responses)}
-        self._fits: dict[str, _Fit] = {}
+        self._fits: dict[str, Fit] = {}
         self._notes: dict[str, list[str]] = {}
         ys, count = frame.y.T, len(self.responses)
         self._n_obs = np.sum(~np.isnan(ys), axis=1)
@@ -68,13 +68,14 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
         design, done = self._design, np.zeros(len(ys), bool)
         varies = (np.fmax.reduce(ys, axis=1) > np.fmin.reduce(ys, axis=1)) | (design.frame.offset is not None)
         usable, complete = varies & (self._n_obs > len(design.coef_names) + 1), self._n_obs == design.n
+        with jax.enable_x64(True):
+            estimator = bind(design, self.method, **self._options)
         # Other estimators hold constants of the whole design.
-        maskable = self.method in ("ml", "reml") and _masked_cost(design) < _DEAR
+        maskable = isinstance(estimator, MaximumLikelihood) and _masked_cost(design) < _DEAR
         masked = usable & ~complete & maskable
         if masked.sum() >= complete.sum() and masked.any():  # One program will do.
             masked = usable
         with jax.enable_x64(True):
-            estimator = bind(design, self.method, **self._options)
             for members, has_gaps in ((usable & complete & ~masked, False), (masked, True)):
                 if members.any():
                     summary, sound = fit_batch(design, estimator, ys[members], has_gaps)
@@ -91,7 +92,7 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
             self.failures[name] = str(error)
             return
         own = fit._design
-        summary = summarise(fit._solution, fit._uncertainty("satterthwaite"))
+        summary = summarise(fit._solution, evaluation.uncertainty(fit, "satterthwaite"))
         places = np.array([shared.coef_names.index(coef) for coef in own.coef_names], int)
         # Where the gaps alias a column, the coefficients that absorb it no longer mean what their names say.
         lost = inestimable(own, np.eye(len(own.frame.coef_names))[own.compressed.kept])
@@ -106,13 +107,13 @@ class Fits(Mapping[str, _Fit], Generic[_Fit]):
         if notes:
             self._notes[name] = notes
 
-    def _fitted(self, index: int) -> _Fit:
+    def _fitted(self, index: int) -> Fit:
         design = design_of(self._design, index)
         assert design.frame.y is not None
         require_variation(design, design.frame.y, False)  # Before anything is compiled.
-        return self._single(design)
+        return Fit(design, design.frame.y, self.method, self._options, self._inputs)
 
-    def __getitem__(self, name: str) -> _Fit:
+    def __getitem__(self, name: str) -> Fit:
         if name in self.failures:
             raise InputError(self.failures[name])
         if name not in self._index:

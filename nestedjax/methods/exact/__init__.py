@@ -1,4 +1,4 @@
-"""The exact tests and intervals by name. `methods.procedures` checks the name, the level and the method."""
+"""The exact tests and intervals by name. `methods.procedures` checks the name, level, method and options."""
 
 from typing import Any
 
@@ -12,32 +12,10 @@ from nestedjax.inference.exact.coefficients import CoefInterval, CoefTest
 from nestedjax.inference.exact.squares import ResidualInterval, ResidualTest
 from nestedjax.methods.exact import coefficients, variances
 from nestedjax.methods.exact.stage import Stage
+from nestedjax.methods.procedure_catalogue import look_up
 from nestedjax.methods.targets import checked_null, null_variance
 from nestedjax.support.checks import require_options
 from nestedjax.support.wording import quoted
-
-# For each kind of parameter, the methods and their options.
-_COEF = {"exact": ("given",), "within": (), "between": ("term",), "within-between": ()}
-INTERVAL_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
-    "coef": _COEF,
-    "variance": {
-        "exact": ("given", "form", "truncate"),
-        "between": ("truncate",),
-        "bonferroni": ("form",),
-        "williams": ("given",),
-    },
-}
-TEST_METHODS: dict[str, dict[str, tuple[str, ...]]] = {
-    "coef": _COEF,
-    "variance": {
-        "exact": ("given", "form"),
-        "between": (),
-        "spjotvoll": ("alternative", "given"),
-        "locally-best": ("given",),
-        "rlrt": ("given", "replicates", "seed"),
-        "satterthwaite": (),
-    },
-}
 
 
 def bind_interval(
@@ -45,7 +23,6 @@ def bind_interval(
 ) -> Any:
     """Return the procedure that gives (low, high). `name` may also be a (p,) contrast."""
     geometry, pad = geometry_of(design), design.padding(single)
-    require_options(method, options, *INTERVAL_METHODS["coef" if of == "coef" else "variance"][method])
     if of == "coef":
         estimate, df = coefficients.estimator(geometry, _contrasts(design, name), method, pad, **options)
         tail: Any = np.asarray((1 - level) / 2)
@@ -70,7 +47,6 @@ def bind_test(design: Design, name: Any, *, method: str, null: Any, single: bool
     """Return the procedure that gives (statistic, df, p). `name` may also be a (p,) or (q, p) contrast."""
     geometry, pad = geometry_of(design), design.padding(single)
     if not (isinstance(name, str) and name in design.variance_names):
-        require_options(method, options, *TEST_METHODS["coef"][method])
         contrasts = _contrasts(design, name)
         estimate, _ = coefficients.estimator(geometry, contrasts, method, pad, **options)
         values: Any = checked_null(null, len(contrasts))
@@ -105,7 +81,7 @@ def stage_for(design: Design, name: str, method: str, given: Any) -> Stage:
 
 def require_test_options(method: str, options: dict[str, Any]) -> None:
     """Check the names of the options of a test of a ratio."""
-    require_options(method, options, *TEST_METHODS["variance"][method])
+    look_up("test", "variance", method, options)
     if method == "spjotvoll" and options.get("alternative") is None:
         raise InputError(
             "Method 'spjotvoll' needs alternative=, the ratio against which it is to be most powerful. "

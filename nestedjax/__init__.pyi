@@ -1,0 +1,53 @@
+# The public interface. Editors read it, and so does `__init__.py`.
+
+from nestedjax import distributions as distributions
+from nestedjax.data.layout import layout as layout
+from nestedjax.data.options import ReadOptions as ReadOptions
+from nestedjax.data.relationship import pedigree as pedigree
+from nestedjax.data.relationship import restricted_interaction as restricted_interaction
+from nestedjax.design.parameters import Estimate as Estimate
+from nestedjax.design.parameters import Params as Params
+from nestedjax.errors import InputError as InputError
+from nestedjax.errors import NestedjaxWarning as NestedjaxWarning
+from nestedjax.examples import example as example
+from nestedjax.fitting.anova import AnovaRow as AnovaRow
+from nestedjax.fitting.anova import AnovaTable as AnovaTable
+from nestedjax.fitting.comparison import compare as compare
+from nestedjax.fitting.diagnostics import Diagnostics as Diagnostics
+from nestedjax.fitting.fit import fit as fit
+from nestedjax.fitting.hypotheses import Interval as Interval
+from nestedjax.fitting.hypotheses import Profile as Profile
+from nestedjax.fitting.hypotheses import Test as Test
+from nestedjax.fitting.influence import Influence as Influence
+from nestedjax.fitting.lack_of_fit import lack_of_fit as lack_of_fit
+from nestedjax.fitting.prediction.predict import Prediction as Prediction
+from nestedjax.fitting.responses.result import Fits as Fits
+from nestedjax.fitting.result import Fit as Fit
+from nestedjax.inference.outcome import Outcome as Outcome
+from nestedjax.model.mean_function import Blocks as Blocks
+from nestedjax.model.model import Model as Model
+from nestedjax.planning.allocation import Allocation as Allocation
+from nestedjax.planning.allocation import design_information as design_information
+from nestedjax.planning.allocation import optimal_design as optimal_design
+from nestedjax.planning.curve import PowerCurve as PowerCurve
+from nestedjax.planning.power import negative_probability as negative_probability
+from nestedjax.planning.power import power as power
+from nestedjax.planning.sample_size import Plan as Plan
+from nestedjax.planning.sample_size import plan as plan
+from nestedjax.report.summary import Summary as Summary
+from nestedjax.report.table import Table as Table
+from nestedjax.simulation.monte_carlo import monte_carlo as monte_carlo
+from nestedjax.simulation.scenarios import Scenario as Scenario
+from nestedjax.simulation.study import Study as Study
+from nestedjax.theory.intra_block import IntraBlock as IntraBlock
+from nestedjax.theory.intra_block import intra_block as intra_block
+from nestedjax.theory.moments import Moments as Moments
+from nestedjax.theory.moments import asymptotic_covariance as asymptotic_covariance
+from nestedjax.theory.moments import cramer_rao_bound as cramer_rao_bound
+from nestedjax.theory.moments import exact_moments as exact_moments
+from nestedjax.theory.paths import IterationPath as IterationPath
+from nestedjax.theory.paths import iteration_path as iteration_path
+from nestedjax.theory.transformation import Transformed as Transformed
+from nestedjax.theory.transformation import fuller_battese as fuller_battese
+
+__version__: str

@@ -1,0 +1,128 @@
+"""Solving one data set, and reading the estimates off the solution."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from nestedjax.design.design import Design
+from nestedjax.errors import InputError
+from nestedjax.estimators.base import Estimator
+from nestedjax.likelihood.criteria import is_fitted_exactly, predicted_effects, split
+from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods.catalogue import notes
+from nestedjax.runtime.compiling import quick_jit
+
+if TYPE_CHECKING:
+    from nestedjax.fitting.result import Fit
+
+# Past this ratio of explained to residual variation, the residual variance is zero but for rounding.
+_NO_RESIDUAL = 1e7
+
+
+@quick_jit
+def _solve(
+    problem: Problem, estimator: Estimator, y: Array
+) -> tuple[Response, Solution, Array, list[Array], Array]:
+    response = problem.reduce(y)
+    solution, sample = estimator(problem, response), problem.sample(response)
+    return (
+        response,
+        solution,
+        estimator.covariance(sample, solution),
+        predicted_effects(problem, response, split(solution.working)[0]),
+        is_fitted_exactly(sample, response, solution),
+    )
+
+
+def solve(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Any, ...]:
+    """Return the reduced response, the solution, the coefficients' covariance and the padded effects."""
+    # On a nested design of any size, optimised code saves less time than it takes to compile.
+    program = _solve.for_work(0) if design.compressed.is_nested else _solve
+    with jax.enable_x64(True):
+        *solved, exact = jax.device_get(program(design.problem(single=True), estimator, design.pad(y)))
+    require_variation(design, y, bool(exact))
+    return tuple(solved)
+
+
+def singular(fit: Fit) -> list[str]:
+    """Return the groupings whose covariance matrix has less than full rank."""
+    spectra = [
+        (term.source.group, np.linalg.eigvalsh(fit._solution.working[np.array(term.slots)]))
+        for term in fit._design.terms
+        if term.width > 1
+    ]
+    return [group for group, values in spectra if values[0] <= 1e-13 * values[-1]]
+
+
+def correlations(fit: Fit) -> dict[str, float | None]:
+    """Return the correlation of each covariance."""
+    variances, names = list(fit.variances.values()), iter(fit.covariances)
+    correlations: dict[str, float | None] = {}
+    for term in fit._design.terms:
+        for i, j in zip(*np.tril_indices(term.width, -1), strict=True):
+            name, first, second = next(names), variances[term.slots[i][i]], variances[term.slots[j][j]]
+            defined = min(first, second) > 0
+            correlations[name] = fit.covariances[name] / (first * second) ** 0.5 if defined else None
+    return correlations
+
+
+def ranef(fit: Fit) -> dict[str, dict[str, float]]:
+    """Return the BLUP of each level, under the name of its variance."""
+    blups = {}
+    for term, effects in zip(fit._design.terms, level_effects(fit), strict=True):
+        levels = list(term.known.levels if term.known else term.source.levels)
+        blups.update({name: named(levels, row) for name, row in zip(term.source.names, effects, strict=True)})
+    return blups
+
+
+def level_effects(fit: Fit) -> list[np.ndarray]:
+    """Return, for each term, the BLUPs of the user's columns, (d, levels)."""
+    effects = []
+    for term, padded in zip(fit._design.compressed.terms, fit._effects, strict=True):
+        own = term.term.transform @ padded[:, : term.levels]
+        effects.append(own @ term.term.known.root.T if term.term.known else own)
+    return effects
+
+
+def cautions(fit: Fit) -> list[str]:
+    """Return what the user should know before trusting the numbers, as sentences."""
+    messages = [*fit._design.notes, *notes(fit._design, fit._estimator, fit._solution)]
+    if not fit.converged:
+        messages.append(
+            f"The {fit.method} fit did not converge, so its estimates may be wrong. Simplify the random "
+            "terms, or try the default method and optimiser."
+        )
+    messages += [
+        f"The variance of '{name}' is estimated below zero, at {value:.4g}. The coefficients use a "
+        "truncated value; method 'reml' keeps variances at zero or above."
+        for name, value in fit.variances.items()
+        if value < 0 and not np.array_equal(fit._solution.components, fit._solution.working)
+    ]
+    ratios = fit._solution.working[: len(fit.variances) - 1] / fit._solution.working[-1]
+    if fit._design.compressed.error_df == 0 and np.max(ratios / fit._problem.cone.floor) > _NO_RESIDUAL:
+        messages.append(
+            "The residual variance is estimated at nearly zero: the random terms account for all the "
+            "variation. Repeated records on a level would separate the two."
+        )
+    return messages
+
+
+def named(names: Any, values: Any) -> dict[str, float]:
+    return dict(zip(names, values.tolist(), strict=True))
+
+
+def require_variation(design: Design, y: np.ndarray, fitted_exactly: bool) -> None:
+    name = design.frame.response
+    if design.frame.offset is None and np.ptp(y) == 0:
+        raise InputError(
+            f"The response '{name}' is {y[0]:g} in every row, so it has no variance. Check that column."
+        )
+    if fitted_exactly:
+        raise InputError(
+            f"The model fits the response '{name}' exactly, so no residual variance is left to estimate. "
+            "Check whether it is computed from the predictors, or repeats one value within each group."
+        )
