@@ -136,11 +136,7 @@ def _chain(design: Compressed) -> list[tuple[Partition | None, Partition, list[C
 def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     chain, root = _chain(design), design.z[0, 0]
     levels = tuple(
-        Level(
-            None if members is None else pad(members.codes),
-            pad.size(partition.count),
-            terms[0].term.slots[0][0],
-        )
+        Level(members and pad(members.codes), pad.size(partition.count), terms[0].term.slots[0][0])
         for members, partition, terms in chain
     )
     inverse_root = np.divide(1, root, out=np.zeros_like(root), where=root != 0)
@@ -155,10 +151,8 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     share = np.divide(root**2, totals, out=np.zeros_like(root), where=totals > 0)
     centre = parents.total(means * share)
     deviation = (means - centre[:, parents.codes]) * (share > 0)
-    table, shape = (
-        Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count),
-        (classes.count, parents.count),
-    )
+    table = Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count)
+    shape = (classes.count, parents.count)
     # The table of sizes and parents is most of a large design's work, so it gets little padding.
     few = pad if parents.count <= 256 else Padding(pad.enabled, small=(8, 16, 24, 32))
     x_sums = few(pad(table.total(deviation).reshape(len(means), *shape).swapaxes(0, 1)), (0,))
@@ -194,12 +188,8 @@ def _slopes(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
         for members, partition, terms in _chain(design)
     )
     if len(levels) == 1 and not levelwise:
-        designs = (
-            np.round(design.z / np.abs(design.z).max() * 2.0**40)
-            .astype(np.int64)
-            .reshape(-1, design.z.shape[-1])
-        )
-        classes = Partition.of(np.unique(designs, axis=1, return_inverse=True)[1].ravel())
+        designs = np.round(design.z / np.abs(design.z).max() * 2.0**40).reshape(-1, design.z.shape[-1])
+        classes = Partition.of(np.unique(designs.astype(np.int64), axis=1, return_inverse=True)[1].ravel())
         if classes.count * len(design.z) <= design.z.shape[-1] / 2:
             return _pooled_slopes(design, classes, levels[0], pad)
     structure = NestedSlopes(pad(design.z.swapaxes(0, 1)), pad(design.x.swapaxes(0, 1)), levels)

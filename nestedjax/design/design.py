@@ -115,9 +115,9 @@ class Design:
 
     def _built(self, single: bool, rowwise: bool) -> tuple[Problem, float]:
         if (single, rowwise) not in self._problems:
-            compressed = (
-                compress(self.frame, self.terms, self.whitening, True) if rowwise else self.compressed
-            )
+            compressed = self.compressed
+            if rowwise:
+                compressed = compress(self.frame, self.terms, self.whitening, True)
             self._problems[single, rowwise] = self._assemble(compressed, single, rowwise)
         return self._problems[single, rowwise]
 

@@ -49,15 +49,8 @@ def plan(design: Compressed, cost: float, single: bool, effective_groups: float)
     rows = design.cell_basis.shape[1]
     start[:count] = 0.3 * rows / typical
     order = tuple(np.argsort(-levels, kind="stable").tolist())
-    return cone, Grid(
-        span / (counts - 1),
-        start,
-        tuple(counts.tolist()),
-        order,
-        whole,
-        thorough=single or flat,
-        costly=bool(cost >= COSTLY),
-    )
+    spacing, thorough = span / (counts - 1), single or flat
+    return cone, Grid(spacing, start, tuple(counts.tolist()), order, whole, thorough, bool(cost >= COSTLY))
 
 
 def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,6 +10,7 @@ from jax import Array
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import (
     coef_covariance,
+    is_fitted_exactly,
     is_rounding_error,
     marginal_loglik,
     regress,
@@ -18,6 +19,14 @@ from nestedjax.likelihood.criteria import (
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
 from nestedjax.structures.base import pytree
 from nestedjax.structures.effects import block
+
+
+class Fitted(NamedTuple):
+    """A solution, the covariance of its coefficients, and whether it leaves nothing but rounding error."""
+
+    solution: Solution
+    covariance: Array
+    exact: Array
 
 
 class Estimator(ABC):
@@ -33,6 +42,12 @@ class Estimator(ABC):
     def covariance(self, sample: Sample, solution: Solution) -> Array:
         """Return the estimated covariance of the coefficients."""
         return coef_covariance(sample, solution.working)
+
+    def fit(self, problem: Problem, response: Response) -> "Fitted":
+        """Estimate, and add what every program reports. XLA drops the fields that nobody reads."""
+        solution, sample = self(problem, response), problem.sample(response)
+        exact = is_fitted_exactly(sample, response, solution)
+        return Fitted(solution, self.covariance(sample, solution), exact)
 
 
 @pytree

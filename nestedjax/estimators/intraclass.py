@@ -3,6 +3,7 @@
 It has the covariance matrix of one random intercept, with any ratio above −1/K, for a largest group of K.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from jax import Array
 
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.cone import Cone
-from nestedjax.likelihood.newton import climb
+from nestedjax.likelihood.newton import Surface
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.likelihood.search import Grid, maximise
 from nestedjax.likelihood.solver import likelihood_surface, local_maximum
 from nestedjax.structures.base import pytree, static
 
@@ -49,9 +51,9 @@ class Intraclass(Estimator):
 
         # Over heights above the lowest ratio, this cone's coordinate is log(1 + Kγ), up to a constant.
         cone = Cone((least / self.largest)[None], jnp.zeros((1, 1), dtype), ())
-        grid = cone.floor * (jnp.geomspace(1, _GRID_END / least, _GRID_POINTS, dtype=dtype) - 1)
-        start = grid[jnp.nanargmin(jax.vmap(lambda height: deviance([height]))(grid))]
-        maximum = climb(usual._replace(deviance=deviance, cone=cone, approximate=None), start[None])
+        spacing = jnp.full(1, math.log(_GRID_END / least) / (_GRID_POINTS - 1), dtype)
+        grid = Grid(spacing, spacing, (_GRID_POINTS,), (0,), whole=True, thorough=True, costly=False)
+        maximum = maximise(Surface(deviance, cone, usual.noise, usual.unroll), grid)
         return local_maximum(
             sample, maximum.ratios + lowest, maximum.ratios > 0, self.reml, maximum.converged
         )

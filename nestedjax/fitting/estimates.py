@@ -6,15 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
-from nestedjax.likelihood.criteria import is_fitted_exactly, predicted_effects, split
-from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.catalogue import notes
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.methods.programs import fit_one
 
 if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
@@ -23,29 +20,12 @@ if TYPE_CHECKING:
 _NO_RESIDUAL = 1e7
 
 
-@quick_jit
-def _solve(
-    problem: Problem, estimator: Estimator, y: Array
-) -> tuple[Response, Solution, Array, list[Array], Array]:
-    response = problem.reduce(y)
-    solution, sample = estimator(problem, response), problem.sample(response)
-    return (
-        response,
-        solution,
-        estimator.covariance(sample, solution),
-        predicted_effects(problem, response, split(solution.working)[0]),
-        is_fitted_exactly(sample, response, solution),
-    )
-
-
 def solve(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Any, ...]:
     """Return the reduced response, the solution, the coefficients' covariance and the padded effects."""
-    # On a nested design of any size, optimised code saves less time than it takes to compile.
-    program = _solve.for_work(0) if design.compressed.is_nested else _solve
     with jax.enable_x64(True):
-        *solved, exact = jax.device_get(program(design.problem(single=True), estimator, design.pad(y)))
+        response, (solution, covariance, exact), effects = fit_one(design, estimator, y)
     require_variation(design, y, bool(exact))
-    return tuple(solved)
+    return response, solution, covariance, effects
 
 
 def singular(fit: Fit) -> list[str]:

@@ -123,9 +123,8 @@ def solution_at(sample: Sample, ratios: Array, reml: bool, converged: Array) -> 
     value = _loglik(problem, fit.log_dets(reml), fit.rss, residual, reml)
     components = jnp.concatenate([ratios * residual, residual[None]])
     sound = jnp.isfinite(value) & ~is_rounding_error(sample, fit.rss)
-    return Solution(
-        problem.basis @ (sample.pilot + fit.step), components, components, value, converged & sound
-    )
+    coef = problem.basis @ (sample.pilot + fit.step)
+    return Solution(coef, components, components, value, converged & sound)
 
 
 def is_rounding_error(sample: Sample, rss: Array) -> Array:

@@ -25,11 +25,9 @@ def polish(table: Array, position: list[Array]) -> list[Array]:
         for place, count in zip(position, table.shape, strict=True)
     ]
     corner = [place.astype(jnp.int32) - WINDOW // 2 for place in centre]
-    window = jax.lax.dynamic_slice(
-        table, corner, (WINDOW,) * table.ndim, allow_negative_indices=False
-    ).ravel()
+    window = jax.lax.dynamic_slice(table, corner, (WINDOW,) * table.ndim, allow_negative_indices=False)
     to_powers = _TO_POWERS if table.ndim == 1 else np.kron(_TO_POWERS, _TO_POWERS)
-    powers = (to_powers.astype(table.dtype) @ window / window[0]).reshape((WINDOW,) * table.ndim)
+    powers = (to_powers.astype(table.dtype) @ window.ravel() / window.ravel()[0]).reshape(window.shape)
 
     def polynomial(point: Sequence[Array]) -> Array:
         value = powers
@@ -44,8 +42,7 @@ def polish(table: Array, position: list[Array]) -> list[Array]:
     low, high = jnp.maximum(start - 1, 0), jnp.minimum(start + 1, np.array(table.shape, table.dtype) - 1)
     for _ in range(2):
         _, gradient, hessian = expand(polynomial, point, unroll=True)
-        direction, _ = newton_direction(
-            gradient, hessian, free_coordinates(point, gradient, jnp.ones(table.ndim, bool))
-        )
+        free = free_coordinates(point, gradient, jnp.ones(table.ndim, bool))
+        direction, _ = newton_direction(gradient, hessian, free)
         point = jnp.clip(point + direction, low, high)
     return list(jnp.where(jnp.isfinite(point), point, start))

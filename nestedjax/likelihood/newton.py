@@ -1,4 +1,4 @@
-"""Projected Newton steps as an optax transformation, and the loop that runs any optimiser."""
+"""Projected Newton steps, and the loop that runs them or any optimiser of optax."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart, Cone
 from nestedjax.likelihood.derivatives import Expansion, Objective, expand
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import stored
+
+Optimizer = Any  # A `GradientTransformation` of optax.
 
 NEWTON_STEPS = 100
 OTHER_STEPS = 5000
@@ -47,34 +48,17 @@ def newton_direction(gradient: Array, hessian: Array, free: Array) -> tuple[Arra
         values, vectors = jnp.linalg.eigh(masked)
         return jnp.where(free, vectors @ (right @ vectors / mend(values)), 0), values[0] > -least
     lower, pivots = unrolled.factor(lambda i, j: masked[i, j], size, mend)
-    scaled = [
-        value / mend(pivot) for value, pivot in zip(unrolled.forward(lower, list(right)), pivots, strict=True)
-    ]
+    reduced = unrolled.forward(lower, list(right))
+    scaled = [value / mend(pivot) for value, pivot in zip(reduced, pivots, strict=True)]
     return jnp.stack(unrolled.backward(lower, scaled)), jnp.all(jnp.stack(pivots) > -least)
 
 
-def project(z: Array, bounded: Array) -> Array:
-    """Return the nearest point of the box."""
-    return jnp.where(bounded, optax.projections.projection_non_negative(z), z)
-
-
-def projected_newton() -> optax.GradientTransformationExtraArgs:
-    """Newton steps that stop at the first bound which they meet, and so always lead downhill.
-
-    `update` takes the Hessian as `curvature`, and as `bounded` the parameters that must stay ≥ 0.
-    """
-
-    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Array, Any]:
-        bounded = extra["bounded"]
-        direction, _ = newton_direction(
-            updates, extra["curvature"], free_coordinates(params, updates, bounded)
-        )
-        meets = bounded & (params > 0) & (direction < 0)
-        room = jnp.where(meets, params / jnp.where(meets, -direction, 1), jnp.inf)
-        length = jnp.minimum(jnp.minimum(jnp.min(room), 1), LONGEST_STEP / jnp.max(jnp.abs(direction)))
-        return jnp.where(room <= length, -params, length * direction), state
-
-    return optax.GradientTransformationExtraArgs(lambda params: optax.EmptyState(), update)
+def newton_step(z: Array, direction: Array, bounded: Array) -> Array:
+    """Shorten a direction so that it stops at the first bound which it meets, and so leads downhill."""
+    meets = bounded & (z > 0) & (direction < 0)
+    room = jnp.where(meets, z / jnp.where(meets, -direction, 1), jnp.inf)
+    length = jnp.minimum(jnp.minimum(jnp.min(room), 1), LONGEST_STEP / jnp.max(jnp.abs(direction)))
+    return jnp.where(room <= length, -z, length * direction)
 
 
 class Surface(NamedTuple):
@@ -145,7 +129,8 @@ class _Move(NamedTuple):
     step: Array
 
     def end(self) -> Array:
-        return jnp.stack(self.chart.ratios(list(project(self.z + self.step, self.chart.bounded(self.z)))))
+        z = self.z + self.step
+        return jnp.stack(self.chart.ratios(list(jnp.where(self.chart.bounded(z) & (z < 0), 0, z))))
 
 
 class _State(NamedTuple):
@@ -155,15 +140,12 @@ class _State(NamedTuple):
     steps: Array
 
 
-def climb(
-    surface: Surface, start: Array, optimizer: optax.GradientTransformation | None = None
-) -> LocalMaximum:
+def climb(surface: Surface, start: Array, optimizer: Optimizer | None = None) -> LocalMaximum:
     """Go from a point to a local maximum of the likelihood.
 
     Whichever optimiser runs, the climb has converged when Newton's step in the free coordinates is
     negligible and the curvature is that of a maximum. That last step is taken.
     """
-    transformation = optax.with_extra_args_support(optimizer or projected_newton())
     limit = NEWTON_STEPS if optimizer is None else OTHER_STEPS
 
     def advance(state: _State) -> _State:
@@ -177,12 +159,10 @@ def climb(
         at_infinity = huge & (jnp.abs(here.gradient) < surface.noise)
         converged = is_minimum & jnp.all((jnp.abs(direction) < step_tolerance(z.dtype)) | at_infinity)
         if optimizer is None:
-            updates, memory = transformation.update(
-                here.gradient, state.memory, z, curvature=here.hessian, bounded=bounded
-            )
-            move, worse = _Move(chart, z, updates), ~(here.value <= state.maximum.deviance + surface.noise)
+            move, memory = _Move(chart, z, newton_step(z, direction, bounded)), None
+            worse = ~(here.value <= state.maximum.deviance + surface.noise)
         else:
-            move, memory = _foreign_step(surface, transformation, ratios, state.memory)
+            move, memory = _foreign_step(surface, optimizer, ratios, state.memory)
             worse = ~jnp.isfinite(here.value)
         # A step that overshot is halved in its chart: a straight line in the ratios can start uphill.
         move = jax.tree.map(partial(jnp.where, worse), state.move._replace(step=state.move.step / 2), move)
@@ -200,25 +180,25 @@ def climb(
     maximum = LocalMaximum(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), bool))
     chart_at = surface.cone.chart if optimizer is None else surface.cone.fixed_chart
     standing = _Move(*chart_at(start), jnp.zeros_like(start))
-    first = _State(maximum, standing, transformation.init(start), jnp.zeros((), jnp.int32))
+    first = _State(maximum, standing, optimizer and optimizer.init(start), jnp.zeros((), jnp.int32))
     return jax.lax.while_loop(unfinished, advance, first).maximum
 
 
-def _foreign_step(
-    surface: Surface, optimizer: optax.GradientTransformationExtraArgs, ratios: Array, memory: Any
-) -> tuple[_Move, Any]:
+def _foreign_step(surface: Surface, optimizer: Optimizer, ratios: Array, memory: Any) -> tuple[_Move, Any]:
     """Take a step of an optimiser that knows nothing of bounds."""
+    import optax  # It is slow to import, and the user of an optimiser has done so.
+
     chart, z = surface.cone.fixed_chart(ratios)
     bounded = chart.bounded(z)
 
     def deviance(at: Array) -> Array:
-        # Not `project`, whose derivative at a bound is a half.
+        # Not `maximum`, whose derivative at a bound is a half.
         return surface.deviance(chart.ratios(list(jnp.where(bounded & (at < 0), 0, at))))
 
     value, gradient = jax.value_and_grad(deviance)(z)
     free = free_coordinates(z, gradient, bounded)
     gradient = jnp.where(free, gradient, 0)
-    updates, memory = optimizer.update(
+    updates, memory = optax.with_extra_args_support(optimizer).update(
         gradient, memory, z, value=value, grad=gradient, value_fn=lambda at: deviance(jnp.where(free, at, z))
     )
     return _Move(chart, z, jnp.where(free, updates, 0)), memory

@@ -135,9 +135,8 @@ class Problem:
             response.within @ response.within + response.error,
         )
         size = response.pilot @ response.pilot + response.cells @ response.cells + within.yy
-        return Sample(
-            self, self.structure.reduce(response.cells), within, response.cells, response.pilot, size
-        )
+        statistics = self.structure.reduce(response.cells)
+        return Sample(self, statistics, within, response.cells, response.pilot, size)
 
     def blank(self) -> "Sample":
         """Return the sample of a response of zeros, for what depends on the design alone."""

@@ -86,10 +86,9 @@ def crossed(effects: tuple[Effect, ...], x: Array) -> Crossed:
     nothing = Effect(jnp.zeros(m, jnp.int32), jnp.zeros((1, m), x.dtype), 1, ((0,),))
     sizes = [0 if effect.codes is None else len(effect.slots) * effect.levels for effect in effects]
     place = sizes.index(max(sizes))
-    first, rest = (
-        (effects[place], effects[:place] + effects[place + 1 :]) if max(sizes) else (nothing, effects)
-    )
-    rest = rest or (nothing,)
+    first, rest = nothing, effects
+    if max(sizes):
+        first, rest = effects[place], effects[:place] + effects[place + 1 :] or (nothing,)
     assert first.codes is not None
 
     def links(effect: Effect) -> Array:

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.interpolation import polish
-from nestedjax.likelihood.newton import LocalMaximum, Surface, climb
+from nestedjax.likelihood.newton import LocalMaximum, Optimizer, Surface, climb
 from nestedjax.structures.base import pytree, static, stored
 
 _NEAR = 0.5  # In deviance: more than a flat likelihood can gain between the points of its grid.
@@ -58,21 +57,16 @@ class _Candidates(NamedTuple):
         return _Candidates(values.ravel(), jnp.min(values), points)
 
 
-def maximise(
-    surface: Surface, grid: Grid, optimizer: optax.GradientTransformation | None = None
-) -> LocalMaximum:
+def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -> LocalMaximum:
     """Return the highest of the local maxima that are reached from the peaks of the grid."""
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
-        candidates = _Candidates.of(
-            _face_peaks(table) if grid.thorough else _peaks(table, (True,) * table.ndim), None
-        )
+        peaks = _face_peaks(table) if grid.thorough else _peaks(table, (True,) * table.ndim)
+        candidates = _Candidates.of(peaks, None)
     else:
-        count = sum(grid.counts)
-        candidates = _Candidates.of(
-            jnp.full(count, jnp.inf, dtype).at[0].set(0), jnp.tile(grid.start, (count, 1))
-        )
+        unseen = jnp.full(sum(grid.counts), jnp.inf, dtype)
+        candidates = _Candidates.of(unseen.at[0].set(0), jnp.tile(grid.start, (unseen.size, 1)))
 
     def visit(state: tuple[LocalMaximum, _Candidates]) -> tuple[LocalMaximum, _Candidates]:
         best, (values, lowest, points) = state
@@ -89,9 +83,7 @@ def maximise(
         higher = maximum.deviance < best.deviance + margin
         return jax.tree.map(lambda new, old: jnp.where(higher, new, old), maximum, best), rest
 
-    nowhere = LocalMaximum(
-        jnp.full_like(grid.start, jnp.nan), jnp.full((), jnp.inf, dtype), jnp.zeros((), bool)
-    )
+    nowhere = LocalMaximum(grid.start * jnp.nan, jnp.full((), jnp.inf, dtype), jnp.zeros((), bool))
     return jax.lax.while_loop(lambda state: state[1].lowest < jnp.inf, visit, (nowhere, candidates))[0]
 
 
@@ -159,9 +151,8 @@ def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
             keep[row[i], list(row)] = False  # Its covariances go too, which keeps the block admissible.
     scale = cone.scale(ratios)
     z = grid.spacing[:, None] * jnp.arange(grid.counts[0], dtype=ratios.dtype)[None]
-    moved = (scale[:, None] * jnp.expm1(z))[:, :, None] * np.eye(count, cone.size, dtype=ratios.dtype)[
-        :, None
-    ]
+    units = np.eye(count, cone.size, dtype=ratios.dtype)
+    moved = (scale[:, None] * jnp.expm1(z))[:, :, None] * units[:, None]
     points = (jnp.where(keep, ratios[None], 0)[:, None] + moved).reshape(-1, cone.size)
     values = jax.lax.map(lambda point: surface.deviance(list(point)), points).reshape(z.shape)
     own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:, -1])

@@ -5,14 +5,13 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart
 from nestedjax.likelihood.criteria import misfit, profiled_deviance, regress, solution_at
 from nestedjax.likelihood.derivatives import Expansion, expand
 from nestedjax.likelihood.implicit import solved
-from nestedjax.likelihood.newton import Surface
+from nestedjax.likelihood.newton import Optimizer, Surface
 from nestedjax.likelihood.problem import Sample, Solution
 from nestedjax.likelihood.search import maximise
 
@@ -35,14 +34,11 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
 
     noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
     approximate = by_average_information if problem.grid.costly else None
-    return Surface(
-        deviance, problem.cone, noise, problem.unroll, partial(misfit, sample, reml=reml), approximate
-    )
+    rank = partial(misfit, sample, reml=reml)
+    return Surface(deviance, problem.cone, noise, problem.unroll, rank, approximate)
 
 
-def maximum_likelihood(
-    sample: Sample, reml: bool, optimizer: optax.GradientTransformation | None = None
-) -> Solution:
+def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None = None) -> Solution:
     """Return the ML or REML estimate. Derivatives come from the implicit function theorem."""
     frozen = jax.lax.stop_gradient(sample)
     maximum = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)

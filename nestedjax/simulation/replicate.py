@@ -124,12 +124,12 @@ class BuiltIn:
     def __call__(self, true_problem: Problem, data: Data) -> Findings:
         problem = true_problem if self.problem is None else self.problem
         response = data.response() if self.problem is None else problem.reduce(data.rows())
-        solution, sample = self.estimator(problem, response), problem.sample(response)
+        solution, covariance, _ = self.estimator.fit(problem, response)
         user = jnp.sum(self.to_user * solution.components[None], axis=1)
         own = jnp.concatenate([solution.coef, user])
-        errors = [jnp.diagonal(self.estimator.covariance(sample, solution))]
+        errors = [jnp.diagonal(covariance)]
         if self.reml is not None:
-            errors.append(_asymptotic_variances(sample, solution.working, self.to_user, self.reml))
+            errors.append(_asymptotic_variances(problem.blank(), solution.working, self.to_user, self.reml))
         extra = [derive(kind, user[: self.variances]) for kind in self.derived]
         intervals, tests = with_rows((_reseeded(self.intervals, data.seed), self.tests), data.rows)
         ends = [interval(problem, response, solution) for interval in intervals]

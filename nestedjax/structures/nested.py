@@ -4,6 +4,7 @@ A group is a weight w and a mean of [X y]. Its own variance shrinks the weight t
 parent takes the weighted mean of its children. Their scatter about it joins Q.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,17 +51,13 @@ def ascend(
             share = weight * spread(reciprocal(total), level.members)
             x_mean = pool(x * share[None], level.members, level.groups)
             y_mean = pool(y * share, level.members, level.groups)
-            grams.append(
-                scatter(weight, x - spread(x_mean, level.members), y - spread(y_mean, level.members))
-            )
+            x, y = x - spread(x_mean, level.members), y - spread(y_mean, level.members)
+            grams.append(scatter(weight, x, y))
             weight, x, y = total, x_mean, y_mean
         excess = ratios[level.slot] * weight
         log_det += jnp.sum(jnp.log1p(excess))
         weight = weight * inverse(1 + excess)
-    gram = scatter(weight, x, y)
-    for part in grams:
-        gram = gram.plus(part)
-    return log_det, gram
+    return log_det, reduce(Gram.plus, grams, scatter(weight, x, y))
 
 
 @pytree

@@ -7,6 +7,7 @@ that join Q. Only non-negative terms are added, so nothing cancels.
 
 import itertools
 import math
+from functools import reduce
 
 import jax.numpy as jnp
 from jax import Array
@@ -62,10 +63,7 @@ class NestedSlopes:
             parts, pivots = _whiten(parts, level, ratios)
             log_det += jnp.sum(jnp.log(pivots))
             weight = 1 / pivots
-        gram = _scatter(weight, *parts[1:])
-        for part in grams:
-            gram = gram.plus(part)
-        return log_det, gram
+        return log_det, reduce(Gram.plus, grams, _scatter(weight, *parts[1:]))
 
 
 @pytree

@@ -15,7 +15,7 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.inference.contrasts import t_statistics
 from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature, Uncertainty
 from nestedjax.likelihood.cone import Cone
-from nestedjax.likelihood.criteria import is_fitted_exactly, split
+from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem, Solution
 from nestedjax.likelihood.reweighting import row_weights
 from nestedjax.methods.batch import chunk_size
@@ -83,12 +83,11 @@ def _fit(
     replaced = Replacements(shared, weights=row_weights(shared) * ~jnp.isnan(y) if masked else None)
     problem = replace(replaced.problem(), unroll=unroll)
     response = problem.reduce(replaced.present(y))
-    solution, sample = estimator(problem, response), problem.sample(response)
+    solution, _, exact = estimator.fit(problem, response)
     # With gaps, a second turn gives the restricted information, which alone shows what X absorbs.
     flags = jnp.array([meter.reml, True] if masked else [meter.reml])
     curvatures = jax.lax.map(lambda reml: replace(meter, reml=reml)(problem, response, solution), flags)
     own = Uncertainty.of(jax.tree.map(lambda part: part[0], curvatures), "satterthwaite")
-    exact = is_fitted_exactly(sample, response, solution)
     identified = (
         jnp.diagonal(curvatures.expected[-1]) < _DOUBTFUL * _scales(problem.cone, solution.working) ** 2
     )
