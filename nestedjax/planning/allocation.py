@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from nestedjax.design.replacements import is_reml, numbers
 from nestedjax.errors import InputError
-from nestedjax.inference.allocation import Tree, sampling_variance, tree_information
+from nestedjax.inference.trees import Tree, sampling_variance, tree_information
 from nestedjax.planning.candidates import Budget, affordable_totals, sizes_of, too_many, trees
 from nestedjax.planning.uneven import every_design
 from nestedjax.report.numbers import number

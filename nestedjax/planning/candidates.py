@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestedjax.errors import InputError
-from nestedjax.inference.allocation import Tree
+from nestedjax.inference.trees import Tree
 
 MOST_CANDIDATES = 5_000_000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.inference.allocation import Tree
+from nestedjax.inference.trees import Tree
 from nestedjax.planning.candidates import Budget
 
 # The listing gives up once its lists hold this many groups in all, after about a second.

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 import nestedjax as nj
 from nestedjax.fitting.prediction.functions import levels_of, of_effects
-from nestedjax.fitting.prediction.variances import prediction_errors
+from nestedjax.fitting.prediction.error_variances import prediction_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
