@@ -12,7 +12,7 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.design.parameters import Params
 from nestedjax.errors import InputError
-from nestedjax.support.wording import quoted
+from nestedjax.support.wording import listing, quoted
 
 _T = TypeVar("_T")
 
@@ -74,6 +74,18 @@ def known_components(design: Design, variances: Any, what: str = "variances") ->
     components = design.from_user @ np.concatenate([own, rest])
     require_semidefinite(design, components)
     return components
+
+
+def true_components(model: Any, variances: Any) -> np.ndarray:
+    """Return the components for given variances or, without any, a fit's own."""
+    if variances is not None:
+        return np.asarray(known_components(model._design, variances))
+    if not hasattr(model, "_solution"):
+        raise InputError(
+            "The answer depends on the true variances, and a Model has no variances of its own. Give them, "
+            f"one for each of {listing(model._design.variance_names)}, or pass a fit."
+        )
+    return model._solution.working
 
 
 def require_semidefinite(design: Design, components: np.ndarray, rounding: float = 1e-10) -> None:

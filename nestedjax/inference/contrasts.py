@@ -15,16 +15,25 @@ def t_statistics(uncertainty: Uncertainty, contrasts: Any) -> tuple[Any, Any, An
     return contrasts @ uncertainty.coef, se, _matched_df(uncertainty, rows)
 
 
-def _matched_df(uncertainty: Uncertainty, rows: Any) -> Any:
-    """Match two moments of each row's variance to a χ² (Satterthwaite 1946; Giesbrecht and Burns 1985).
+def satterthwaite_df(variance: Any, slopes: Any, spread: Any) -> Any:
+    """Match two moments of estimated variances to a χ² (Satterthwaite 1946; Giesbrecht and Burns 1985).
 
-    For one contrast, Kenward and Roger's degrees of freedom come to the same formula.
+    Their `slopes`, of shape (K, variances), are in K estimates whose covariance is `spread`.
     """
-    xp = backend_of(uncertainty.coef).xp
-    variance = xp.sum(rows @ uncertainty.covariance * rows, axis=1)
-    slopes = xp.sum(rows[None] @ uncertainty.slopes * rows[None], axis=2)
-    slopes = slopes / xp.where(variance > 0, variance, 1)[None]
-    return _quotient(xp, 2, xp.sum(uncertainty.spread @ slopes * slopes, axis=0))
+    xp = backend_of(slopes).xp
+    relative = slopes / xp.where(variance == 0, 1, variance)[None]
+    return _quotient(xp, 2, xp.sum(spread @ relative * relative, axis=0))
+
+
+def effective_df(parts: Any, df: Any) -> Any:
+    """Return the degrees of freedom of a sum of independent multiples of χ²."""
+    return satterthwaite_df(parts.sum(keepdims=True), parts[:, None], backend_of(parts).xp.diag(2 / df))[0]
+
+
+def _matched_df(uncertainty: Uncertainty, rows: Any) -> Any:
+    """For one contrast, Kenward and Roger's degrees of freedom are Satterthwaite's."""
+    slopes = (rows[None] @ uncertainty.slopes * rows[None]).sum(axis=2)
+    return satterthwaite_df((rows @ uncertainty.covariance * rows).sum(axis=1), slopes, uncertainty.spread)
 
 
 def _quotient(xp: Any, top: Any, bottom: Any) -> Any:

@@ -5,12 +5,13 @@ as it occurs. The counts need not be whole, so everything is differentiable in t
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.likelihood.derivatives import expand
+from nestedjax.structures.nested import shrink
 
 
 class Tree(NamedTuple):
@@ -25,21 +26,27 @@ class Tree(NamedTuple):
     counts: tuple[Array, ...]
     rows: Array
 
-    def total(self, values: Array, stage: int) -> Array:
-        """Sum a value over all the groups of a stage."""
-        for count in reversed(self.counts[: stage + 1]):
-            values = jnp.sum(count * values, axis=-1)
+    @staticmethod
+    def balanced(sizes: Any) -> "Tree":
+        """Return the designs with these numbers in each parent, which run along the last axis."""
+        *designs, stages = sizes.shape
+        *counts, rows = (sizes[..., k].reshape(*designs, *[1] * (k + 1)) for k in range(stages))
+        return Tree(tuple(counts), rows[..., 0])
+
+    def total(self, values: Any, stage: int = -1) -> Any:
+        """Sum a value over all the groups of a stage; by default, the innermost."""
+        for count in self.counts[stage::-1]:
+            values = (count * values).sum(axis=-1)
         return values
 
 
 def _climb(tree: Tree, variances: Sequence[Array]) -> tuple[Array, list[Array]]:
     """Return log det V, and for each stage, the rows last, the summed precisions of its groups' means."""
-    n = tree.total(tree.rows, len(tree.counts) - 1)
+    n = tree.total(tree.rows)
     log_det, weight, precisions = n * jnp.log(variances[-1]), tree.rows / variances[-1], [n / variances[-1]]
     for stage in reversed(range(len(tree.counts))):
-        excess = variances[stage] * weight
-        log_det += tree.total(jnp.log1p(excess), stage)
-        weight = weight / (1 + excess)
+        logs, weight = shrink(weight, variances[stage])
+        log_det += tree.total(logs, stage)
         precisions.insert(0, tree.total(weight, stage))
         weight = jnp.sum(tree.counts[stage] * weight, axis=-1)
     return log_det, precisions

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -21,7 +20,7 @@ from nestedjax.planning.candidates import Budget, affordable_totals, sizes_of, t
 from nestedjax.planning.uneven import every_design
 from nestedjax.report.numbers import number
 from nestedjax.report.output import plain
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support import checks
 from nestedjax.support.wording import listing, quoted
@@ -35,7 +34,7 @@ _RANGE_POINTS = {1: 17, 2: 9, 3: 5}
 
 
 @dataclass(frozen=True, repr=False)
-class Allocation:
+class Allocation(Tabular):
     """The best way to spend a budget.
 
     Attributes:
@@ -63,7 +62,9 @@ class Allocation:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return plain({"format": "nestedjax-design", "version": 1, **public})
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the stages and their sizes."""
+
         def shown(size: int | list[int]) -> str:
             if isinstance(size, int):
                 return str(size)
@@ -78,12 +79,6 @@ class Allocation:
         return Table(
             ["stage", "total", "within", "each has"], rows, f"The best allocation for {aim}", self._notes
         )
-
-    def __repr__(self) -> str:
-        return str(self._table())
-
-    def _repr_html_(self) -> str:
-        return self._table()._repr_html_()
 
 
 def design_information(
@@ -113,18 +108,11 @@ def design_information(
             "Give a variance for each stage and one for the residual, with as many sizes, or with one axis "
             f"of rows for each stage. The shapes are {at.shape} and {given.shape}."
         )
-    return _information(at, given, sizes is not None, is_reml(method))
+    counts = tuple(jnp.ones(given.shape[:depth]) for depth in range(1, at.size))
+    return _information(Tree(counts, given) if sizes is None else Tree.balanced(given), at, is_reml(method))
 
 
-@partial(quick_jit, static_argnums=(2, 3))
-def _information(variances: Array, given: Array, balanced: bool, reml: bool) -> Array:
-    depths = range(1, variances.size)
-    if balanced:
-        counts = tuple(given[depth - 1].reshape((1,) * depth) for depth in depths)
-        return tree_information(Tree(counts, given[-1].reshape(counts[-1].shape)), variances, reml)
-    return tree_information(
-        Tree(tuple(jnp.ones(given.shape[:depth]) for depth in depths), given), variances, reml
-    )
+_information = quick_jit(tree_information, static_argnums=2)
 
 
 def optimal_design(
@@ -299,12 +287,10 @@ def _guesses(names: list[str], variances: Any) -> np.ndarray:
             raise InputError(f"The range of the variance of '{name}' runs backwards. Give its low end first.")
         if low == high:
             axes.append([low])
+        elif low:
+            axes.append(list(np.geomspace(low, high, points)))
         else:
-            axes.append(
-                list(np.geomspace(low, high, points))
-                if low
-                else [0, *np.geomspace(high / 100, high, points - 1)]
-            )
+            axes.append([0, *np.geomspace(high / 100, high, points - 1)])
     return np.array(list(product(*axes)))
 
 

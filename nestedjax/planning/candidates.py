@@ -78,11 +78,8 @@ def _cannot_grow(totals: np.ndarray, budget: Budget) -> np.ndarray:
 
 def trees(totals: np.ndarray, balanced: bool) -> Tree:
     """Return the designs with these totals, along a leading axis. A stage's sizes differ by one at most."""
-    counts: Any
     if balanced:
-        sizes = sizes_of(totals).T
-        counts = tuple(size.reshape(-1, *[1] * (stage + 1)) for stage, size in enumerate(sizes[:-1]))
-        return Tree(counts, sizes[-1].reshape(counts[-1].shape))
+        return Tree.balanced(sizes_of(totals))
     if totals.shape[1] == 2:
         groups, rows = _spread(totals[:, 1], totals[:, 0])
         return Tree((groups,), rows)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from nestedjax.errors import InputError
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.support import checks
 
 # Takes true values of a parameter, and gives the probability of rejection at each.
@@ -20,7 +20,7 @@ _HIGH_POWER = 0.95
 
 
 @dataclass(frozen=True, repr=False)
-class PowerCurve:
+class PowerCurve(Tabular):
     """The power of a test at true values of its parameter.
 
     Attributes:
@@ -61,12 +61,6 @@ class PowerCurve:
 
         values, power = zip(*sorted(zip(self.values, self.power, strict=True)), strict=True)
         return power_curves({f"{self.method} test": (values, power)}, f"{self.of} ({self.parameter})")
-
-    def __repr__(self) -> str:
-        return str(self.table())
-
-    def _repr_html_(self) -> str:
-        return self.table().to_html()
 
 
 def tabulate(function: PowerFunction, values: Any, null: float, scale: float, of: str) -> tuple[list, list]:

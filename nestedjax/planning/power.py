@@ -7,15 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from nestedjax.design.arguments import design_of, known_components
+from nestedjax.design.arguments import design_of, true_components
 from nestedjax.design.design import Design
 from nestedjax.distributions import chi2_sum_sf
 from nestedjax.errors import InputError
-from nestedjax.fitting.result import Fit
 from nestedjax.geometry import projections
 from nestedjax.geometry.containment import geometry_of
 from nestedjax.geometry.strata import entry_order
-from nestedjax.inference.contrasts import t_statistics
+from nestedjax.inference.contrasts import effective_df, t_statistics
 from nestedjax.inference.exact.invariant import Spectrum
 from nestedjax.inference.exact.pivots import QuadraticPivot
 from nestedjax.inference.uncertainty import Curvature, CurvatureMeter, Uncertainty
@@ -80,7 +79,7 @@ def power(
         )
     with jax.enable_x64(True):
         if isinstance(target, Contrasts):
-            null, truth = float(checked_null(null, 1)[0]), _components(model, variances)
+            null, truth = float(checked_null(null, 1)[0]), true_components(model, variances)
             scale, df, is_exact = _standard_error(design, target, truth, method, options)
             points = tabulate(lambda at: t_power((at - null) / scale, df, alpha), values, null, scale, kind)
         else:
@@ -123,19 +122,8 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
     return {name: found[slot] for slot, name in enumerate(geometry.names)}
 
 
-def _components(model: Any, variances: Any) -> np.ndarray:
-    if variances is not None:
-        return known_components(model._design, variances)
-    if isinstance(model, Fit):
-        return model._solution.working
-    raise InputError(
-        "The answer depends on the true variances. Give them, one for each of "
-        f"{listing(model._design.variance_names)}."
-    )
-
-
 def _variances(model: Any, variances: Any) -> np.ndarray:
-    return model._design.split(_components(model, variances))[0]
+    return model._design.split(true_components(model, variances))[0]
 
 
 def _upper_tail(x: float, weights: np.ndarray, counts: np.ndarray) -> float:
@@ -239,7 +227,7 @@ def _standard_error(
         truth = design.split(components)[0]
         shares = coefficients.shares(geometry, target.matrix, method, options.get("term"))
         parts = np.array([np.sum(own.weights**2) * (truth[-1] + own.loadings @ truth[:-1]) for own in shares])
-        df = parts.sum() ** 2 / np.sum(parts**2 / [own.df for own in shares])
+        df = effective_df(parts, np.array([own.df for own in shares]))
         return float(np.sqrt(parts.sum())), df, len(shares) == 1
     if given is not None:
         components = components[-1] * np.append(coefficients.all_ratios(geometry, given), 1)

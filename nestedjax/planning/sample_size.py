@@ -1,6 +1,7 @@
 """The smallest balanced nested design that reaches a power. This module imports no JAX."""
 
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import special
 
 from nestedjax.errors import InputError
 from nestedjax.planning.curve import PowerCurve, f_critical, t_power, tabulate
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.support import checks
 from nestedjax.support.wording import listing, quoted
 
@@ -17,7 +18,7 @@ _MOST, _MOST_OF_TWO = 10**6, 1000
 
 
 @dataclass(frozen=True, repr=False)
-class Plan:
+class Plan(Tabular):
     """A balanced design, and its exact power.
 
     Attributes:
@@ -49,12 +50,6 @@ class Plan:
         record = {key: value for key, value in self.to_dict().items() if key not in hidden}
         about = self.curve.table()
         return Table.from_records([record], about.title, about.notes, {"power": ".4f", "cost": ",.10g"})
-
-    def __repr__(self) -> str:
-        return str(self.table())
-
-    def _repr_html_(self) -> str:
-        return self.table().to_html()
 
 
 @dataclass(frozen=True)
@@ -125,9 +120,10 @@ def plan(
     """
     if subgroup_ratio is None and (subgroups is not None or subgroup_cost):
         raise InputError("Subgroups need a subgroup ratio: their variance over the residual variance.")
-    stages = {"groups": (groups, _amount("The ratio", ratio), _amount("The group cost", group_cost))}
+    amount = partial(checks.number, least=0)
+    stages = {"groups": (groups, amount("The ratio", ratio), amount("The group cost", group_cost))}
     if subgroup_ratio is not None:
-        own = _amount("The subgroup ratio", subgroup_ratio), _amount("The subgroup cost", subgroup_cost)
+        own = amount("The subgroup ratio", subgroup_ratio), amount("The subgroup cost", subgroup_cost)
         stages["subgroups"] = (subgroups, *own)
     stages["rows"] = (size, 1.0, 1.0)
     places = list(stages)[: -1 if effect is None else None]
@@ -190,10 +186,6 @@ def _cheapest(
             f"No such design reaches a power of {target:g}: the most is {powers.max():.3f}. {cure}"
         )
     return counts[:, [np.lexsort((-powers, np.where(powers >= target, cost, np.inf)))[0]]]
-
-
-def _amount(what: str, value: Any) -> float:
-    return checks.number(what, value, least=0)
 
 
 def _require_count(stage: str, count: Any, halved: bool) -> None:

@@ -34,8 +34,8 @@ def every_design(budget: Budget) -> tuple[np.ndarray, Tree] | None:
     # With no limit on the rows, a design that leaves the price of one unspent is never the best.
     spare = row_cost if budget.most[-1] == np.inf else np.inf
     tree = _tree([Counter(unit) for unit, cost in units if cost + spare > budget.ceiling], len(stages))
-    counts: list[Any] = [tree.counts[0].sum(axis=1), *([] if len(stages) == 1 else [_total(tree, 1)])]
-    return np.column_stack([*counts, _total(tree, tree.rows)]), tree
+    groups = [tree.total(1, stage) for stage in range(len(stages))]
+    return np.column_stack([*groups, tree.total(tree.rows)]), tree
 
 
 def _multisets(items: Sequence[_Priced], room: float, most: float) -> list[_Priced] | None:
@@ -72,10 +72,3 @@ def _tree(designs: list[Counter], stages: int) -> Tree:
             for k, (size, repeats) in enumerate(kinds[group].items()):
                 subgroups[i, j, k], rows[i, j, k] = repeats, size
     return Tree((groups, subgroups), rows) if stages == 2 else Tree((groups,), rows[..., 0])
-
-
-def _total(tree: Tree, values: Any) -> np.ndarray:
-    """Sum a value over the innermost groups of each design."""
-    for count in reversed(tree.counts):
-        values = np.sum(count * values, axis=-1)
-    return values

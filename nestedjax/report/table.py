@@ -138,6 +138,20 @@ class Table:
         return [list(cells) for cells in zip(*columns, strict=True)] or [[]], numeric
 
 
+class Tabular:
+    """A result that prints as its `table()`, in a terminal and in a notebook."""
+
+    def table(self) -> Table:
+        """Return the result as a table."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return str(self.table())
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html()
+
+
 def visible(text: object) -> str:
     """Spell out control characters, which could move a terminal's cursor or break a line."""
     whole = str(text)

@@ -40,6 +40,12 @@ class Level:
     slot: int = static()
 
 
+def shrink(weight: Array, ratio: Array) -> tuple[Array, Array]:
+    """Return what groups of these weights add to log det H, and their weights within their parents."""
+    excess = ratio * weight
+    return jnp.log1p(excess), weight * inverse(1 + excess)
+
+
 def ascend(
     levels: tuple[Level, ...], weight: Array, x: Array, y: Array, ratios: Ratios
 ) -> tuple[Array, Gram]:
@@ -54,9 +60,8 @@ def ascend(
             x, y = x - spread(x_mean, level.members), y - spread(y_mean, level.members)
             grams.append(scatter(weight, x, y))
             weight, x, y = total, x_mean, y_mean
-        excess = ratios[level.slot] * weight
-        log_det += jnp.sum(jnp.log1p(excess))
-        weight = weight * inverse(1 + excess)
+        logs, weight = shrink(weight, ratios[level.slot])
+        log_det += jnp.sum(logs)
     return log_det, reduce(Gram.plus, grams, scatter(weight, x, y))
 
 
@@ -142,8 +147,7 @@ class PooledNested:
 
     def evaluate(self, statistics: PooledStatistics, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
-        excess = ratios[self.levels[0].slot] * self.sizes
-        weight = self.sizes * inverse(1 + excess)
+        logs, weight = shrink(self.sizes, ratios[self.levels[0].slot])
         total = weight @ self.counts
         per_weight = reciprocal(total)
         x_shift = (weight @ self.x_sums).reshape(self.x_centre.shape) * per_weight[None]
@@ -153,4 +157,4 @@ class PooledNested:
         )
         about_centres = Gram(self.xx, statistics.xy, statistics.yy).weighted_sum(weight)
         about_means = about_centres.plus(scatter(total, x_shift, y_shift), sign=-1)
-        return log_det + jnp.log1p(excess) @ self.counts.sum(axis=1), gram.plus(about_means)
+        return log_det + logs @ self.counts.sum(axis=1), gram.plus(about_means)

@@ -16,12 +16,12 @@ from nestedjax.fitting.result import Fit
 from nestedjax.likelihood.criteria import marginal_loglik, solution_at
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.catalogue import METHODS
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.runtime.compiling import quick_jit
 
 
 @dataclass(frozen=True, repr=False)
-class IterationPath:
+class IterationPath(Tabular):
     """An algorithm's start, and its point after each step. It prints as a table.
 
     Attributes:
@@ -34,12 +34,13 @@ class IterationPath:
     covariances: dict[str, np.ndarray]
     loglik: np.ndarray
 
-    def __repr__(self) -> str:
+    def table(self) -> Table:
+        """Return the points; of a long path, the first and the last few."""
         columns = ["step", *self.variances, *(f"cov({name})" for name in self.covariances), "loglik"]
         values = np.column_stack([*self.variances.values(), *self.covariances.values(), self.loglik])
         rows: list[list[Any]] = [[step, *row] for step, row in enumerate(values.tolist())]
         shown = rows if len(rows) <= 20 else [*rows[:12], ["..."] + [None] * values.shape[1], *rows[-3:]]
-        return str(Table(columns, shown, formats={"loglik": ".6f"}))
+        return Table(columns, shown, formats={"loglik": ".6f"})
 
 
 def iteration_path(fit: Any) -> IterationPath:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nestedjax.design.arguments import design_of, known_components
+from nestedjax.design.arguments import design_of, true_components
 from nestedjax.errors import InputError
 from nestedjax.fitting.result import Fit
 
@@ -40,12 +40,7 @@ def fuller_battese(model: Any, variances: Any = None, *, y: Any = None) -> Trans
             "The Fuller–Battese transformation needs nested random intercepts with independent levels. For "
             "crossed terms, random slopes or known covariances, use method 'gls'."
         )
-    if variances is not None:
-        components = np.asarray(known_components(design, variances))
-    elif isinstance(model, Fit):
-        components = model._solution.working
-    else:
-        raise InputError("A Model has no variances of its own. Pass them, or pass a fit.")
+    components = true_components(model, variances)
     if y is None:
         y = model._y if isinstance(model, Fit) else model.y
     response = [] if y is None else [_checked(y, design.n) - (0 if frame.offset is None else frame.offset)]

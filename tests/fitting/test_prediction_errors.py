@@ -10,8 +10,8 @@ from scipy import sparse, stats
 from scipy.linalg import block_diag
 
 import nestedjax as nj
-from nestedjax.fitting.prediction.functions import levels_of, of_effects
 from nestedjax.fitting.prediction.error_variances import prediction_errors
+from nestedjax.fitting.prediction.functions import levels_of, of_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 

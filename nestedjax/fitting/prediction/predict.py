@@ -12,11 +12,11 @@ from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.fitting import evaluation
 from nestedjax.fitting.estimates import level_effects
 from nestedjax.fitting.prediction import functions as build
+from nestedjax.fitting.prediction.error_variances import prediction_errors
 from nestedjax.fitting.prediction.functions import Functions, require_estimable
 from nestedjax.fitting.prediction.multiplicity import ADJUSTMENTS, two_sided
 from nestedjax.fitting.prediction.new_data import included_terms, new_rows, observation_variances
 from nestedjax.fitting.prediction.reference_grid import column_names, marginal_functions, pair_up
-from nestedjax.fitting.prediction.error_variances import prediction_errors
 from nestedjax.support.checks import probability
 from nestedjax.support.wording import listing, quoted, suggestion
 

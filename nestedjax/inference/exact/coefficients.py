@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.distributions import f_sf, t_quantile
-from nestedjax.inference.exact.squares import effective_df
+from nestedjax.inference.contrasts import effective_df
 from nestedjax.inference.exact.sums import MeanSquare
 from nestedjax.inference.outcome import Outcome
 from nestedjax.likelihood.criteria import coef_covariance, solution_at

@@ -6,15 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.distributions import chi2_cdf, chi2_sf, f_sf
+from nestedjax.inference.contrasts import effective_df
 from nestedjax.inference.exact.sums import MeanSquare
 from nestedjax.inference.outcome import Outcome
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.structures.base import pytree
-
-
-def effective_df(parts: Array, df: Array) -> Array:
-    """Return the degrees of freedom of a sum of independent multiples of χ² (Satterthwaite 1946)."""
-    return 1 / jnp.sum((parts / jnp.sum(parts)) ** 2 / df)
 
 
 @pytree
