@@ -17,6 +17,7 @@ from nestedjax.fitting.prediction.functions import Functions, require_estimable
 from nestedjax.fitting.prediction.multiplicity import ADJUSTMENTS, two_sided
 from nestedjax.fitting.prediction.new_data import included_terms, new_rows, observation_variances
 from nestedjax.fitting.prediction.reference_grid import column_names, marginal_functions, pair_up
+from nestedjax.inference.contrasts import satterthwaite_df
 from nestedjax.support.checks import probability
 from nestedjax.support.wording import listing, quoted, suggestion
 
@@ -140,11 +141,8 @@ def pairwise(
 ) -> pd.DataFrame:
     """Return all differences between marginal means, with simultaneous intervals and tests."""
     _require_choice("adjust", adjust, ADJUSTMENTS)
-    design, compared, outer = (
-        fit._design,
-        column_names(fit._design, columns),
-        column_names(fit._design, by),
-    )
+    design = fit._design
+    compared, outer = column_names(design, columns), column_names(design, by)
     labels, means = marginal_functions(
         design, column_names(design, outer + compared), {} if at is None else at
     )
@@ -191,8 +189,7 @@ def _assessed(
     corrected = variance - bend.sum(axis=1) if method == "kenward-roger" else variance
     # Near a variance of zero the plain error of a BLUP vanishes, and would take the df with it.
     random = _has_random(functions)
-    size, doubt = np.where(random, corrected, variance), np.sum(slope**2, axis=1)
-    df = np.divide(2 * size**2, doubt, out=np.full_like(size, np.inf), where=doubt > 0)
+    df = satterthwaite_df(np.where(random, corrected, variance), slope.T, np.eye(slope.shape[1]))
     return _values(fit, functions), _root(corrected), np.where(random, np.maximum(df, 1), df)
 
 
