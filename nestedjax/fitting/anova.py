@@ -14,7 +14,7 @@ from nestedjax.errors import InputError
 from nestedjax.geometry.projections import fixed_columns
 from nestedjax.geometry.strata import Stratum, covariance_patterns, strata
 from nestedjax.likelihood.problem import Response
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.support.wording import quoted
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class AnovaRow(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class AnovaTable:
+class AnovaTable(Tabular):
     """An analysis of variance. It prints as a table, and `table[source]` is a line of it.
 
     Attributes:
@@ -90,16 +90,7 @@ class AnovaTable:
     def table(self) -> Table:
         """Return the table as it prints, to write as CSV, HTML or LaTeX."""
         start = 0 if self.method == "anova" else 1
-        columns = [
-            "stratum",
-            "source",
-            "df",
-            "sum of squares",
-            "mean square",
-            "F",
-            "p",
-            "expected mean square",
-        ]
+        columns = ["source", "df", "sum of squares", "mean square", "F", "p", "expected mean square"]
         rows = [
             [row.stratum, row.source, row.df, row.ss, row.ms, row.f, row.p, _expectation(row)][start:]
             for row in self.rows
@@ -108,13 +99,7 @@ class AnovaTable:
         if any(row.fixed for row in self.rows):
             notes.append("Q is a quadratic form in the coefficients of a line's term and of later ones.")
         title = "Analysis of variance by " + ("strata" if self.method == "anova" else "fitting of constants")
-        return Table(columns[start:], rows, title, [" ".join(notes)], {"p": "p"})
-
-    def __repr__(self) -> str:
-        return str(self.table())
-
-    def _repr_html_(self) -> str:
-        return self.table().to_html()
+        return Table(["stratum", *columns][start:], rows, title, [" ".join(notes)], {"p": "p"})
 
 
 def anova_table(fit: Fit, method: str) -> AnovaTable:

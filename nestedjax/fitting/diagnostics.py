@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -13,12 +13,13 @@ from jax import Array
 
 from nestedjax.design.replacements import rowwise_problem
 from nestedjax.errors import NestedjaxWarning
+from nestedjax.fitting.evaluation import remembered
 from nestedjax.fitting.influence import Influence, cooks_distances, deletion_diagnostics
 from nestedjax.inference.influence import leverage
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
 from nestedjax.likelihood.residuals import inverse_root, solve
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support.checks import flag
 
@@ -32,7 +33,7 @@ _SHOWN = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagnostics:
+class Diagnostics(Tabular):
     """The residuals of a fit, with one entry for each row that it used.
 
     Attributes:
@@ -53,7 +54,6 @@ class Diagnostics:
     whitened: np.ndarray
     leverage: np.ndarray
     _fit: Fit
-    _influences: dict[str, Influence] = field(default_factory=dict)
 
     def influence(self, group: str | None = None, *, exact: bool = False) -> Influence:
         """Return what changes when each row, or each level of a grouping, is deleted.
@@ -65,12 +65,11 @@ class Diagnostics:
         Raises:
             InputError: If there is no such grouping, or the fit is not by ML or REML.
         """
-        key = repr((group, flag("exact", exact)))
-        if key not in self._influences:
-            self._influences[key] = deletion_diagnostics(self._fit, group, exact)
-        for note in self._influences[key].warnings:
+        key = repr(("influence", group, flag("exact", exact)))
+        found = remembered(self._fit, key, lambda: deletion_diagnostics(self._fit, group, exact))
+        for note in found.warnings:
             warnings.warn(note, NestedjaxWarning, stacklevel=2)
-        return self._influences[key]
+        return found
 
     def cooks(self, group: str | None = None) -> np.ndarray:
         """Return the one-step Cook's distances of `influence` alone, which is several times quicker.
@@ -85,16 +84,11 @@ class Diagnostics:
 
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS}, pd.Index(self.rows, name="row"))
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the rows with the largest whitened residuals, as they print."""
         largest = np.argsort(-np.abs(self.whitened))[:_SHOWN]
         rows = [[int(self.rows[i]), *(getattr(self, name)[i] for name in _COLUMNS)] for i in largest]
         return Table(["row", *_COLUMNS], rows, f"The largest whitened residuals of {len(self.rows):,} rows")
-
-    def __repr__(self) -> str:
-        return str(self._table())
-
-    def _repr_html_(self) -> str:
-        return self._table()._repr_html_()
 
 
 def diagnose(fit: Fit) -> Diagnostics:

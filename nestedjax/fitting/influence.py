@@ -20,7 +20,7 @@ from nestedjax.inference import influence
 from nestedjax.inference.influence import Deletion, FullFit, Spread
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
-from nestedjax.report.table import Table
+from nestedjax.report.table import Table, Tabular
 from nestedjax.runtime.chunks import map_chunks
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support.wording import listing, quoted
@@ -37,7 +37,7 @@ _OPERATIONS = 15  # For each number in a problem.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Influence:
+class Influence(Tabular):
     """What changes when a unit, a row or a group, is deleted. Each array has one entry for each unit.
 
     Attributes:
@@ -82,18 +82,13 @@ class Influence:
             "variance_covratio": self.variance_covratio,
         }
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
+        """Return the units with the largest Cook's distances, as they print."""
         columns = {name: values for name, values in self._columns().items() if not name.startswith("dfbetas")}
         largest = np.argsort(-np.nan_to_num(self.cooks, nan=np.inf))[:_SHOWN]
         rows = [[self.labels[i], *(values[i] for values in columns.values())] for i in largest]
         title = f"The largest Cook's distances of {len(self.labels):,} deletions"
         return Table([self._unit, *columns], rows, title, self.warnings)
-
-    def __repr__(self) -> str:
-        return str(self._table())
-
-    def _repr_html_(self) -> str:
-        return self._table()._repr_html_()
 
 
 def deletion_diagnostics(fit: Fit, group: str | None, exact: bool) -> Influence:

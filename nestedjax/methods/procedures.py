@@ -31,13 +31,7 @@ from nestedjax.structures.base import pytree, static
 from nestedjax.support import checks
 from nestedjax.support.wording import quoted
 
-_NEED_AN_ESTIMATE: tuple[type, ...] = (
-    FromCurvature,
-    ByRows,
-    BootstrapInterval,
-    ProfileInterval,
-    LikelihoodRatioTest,
-)
+_NEED_AN_ESTIMATE = (FromCurvature, ByRows, BootstrapInterval, ProfileInterval, LikelihoodRatioTest)
 
 _live_coordinates = quick_jit(live_coordinates)
 
@@ -78,15 +72,13 @@ def bind_interval(
     `estimator` is the one whose solution it will be handed; None stands for REML. The other arguments
     are those of `Fit.interval`.
     """
-    target, confidence = targets.single(design, name, of), targets.checked_level(level)
+    target, confidence = targets.single(design, name, of), np.asarray(checks.probability("level", level))
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_interval(design, target) if method is None else method
     if look_up("interval", target.kind, method, options).basis == "exact":
         from nestedjax.methods import exact
 
-        of = target.of if isinstance(target, Variance) else "coef"
-        about = _for_exact(design, name, target)
-        return exact.bind_interval(design, about, of=of, method=method, level=level, single=single, **options)
+        return exact.bind_interval(design, target, method, level, single, options)
     about = target.matrix if isinstance(target, Contrasts) else targets.quantity(design, target)
     if method == "bootstrap":
         replicates, seed = bootstrap_options(options)
@@ -96,16 +88,13 @@ def bind_interval(
         return RobustContrasts(_clustering(design, options, single), None, about, level=confidence)
     if method == "robust" and isinstance(target, Variance):
         clustering = _clustering(design, options, single, variances=True)
-        procedure = RobustVariance(
-            clustering, None, _at_maximum(True), modified_interval(design, target, confidence)
-        )
-        return _on_maximum(procedure, estimator, True)
+        conclude = modified_interval(design, target, confidence)
+        return _on_maximum(RobustVariance(clustering, None, _at_maximum(True), conclude), estimator, True)
     if method == "profile":
         reml = profiles_reml(estimator, target)
         threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(of == "icc")
-        return _on_maximum(
-            ProfileInterval(targets.constraint(design, target, reml), threshold, as_share), estimator, reml
-        )
+        interval = ProfileInterval(targets.constraint(design, target, reml), threshold, as_share)
+        return _on_maximum(interval, estimator, reml)
     if isinstance(target, Contrasts):
         return local(ContrastInterval(target.matrix, confidence, method), estimator, method)
     if method == "wald":
@@ -132,8 +121,7 @@ def bind_test(
     if basis == "exact":
         from nestedjax.methods import exact
 
-        about = _for_exact(design, name, target)
-        return exact.bind_test(design, about, method=method, null=null, single=single, **options)
+        return exact.bind_test(design, target, method, null, single, options)
     values = targets.checked_null(null, len(target.matrix) if isinstance(target, Contrasts) else 1)
     if isinstance(target, Contrasts) and basis == "clusters":
         require_gls(estimator)
@@ -143,9 +131,8 @@ def bind_test(
         return local(ContrastTest(target.matrix, values, method, target.joint), estimator, method)
     _require_one_parameter(design, target, values)
     reml = profiles_reml(estimator, target)
-    return _on_maximum(
-        LikelihoodRatioTest(targets.constraint(design, target, reml), values.reshape(())), estimator, reml
-    )
+    test = LikelihoodRatioTest(targets.constraint(design, target, reml), values.reshape(()))
+    return _on_maximum(test, estimator, reml)
 
 
 def tested(design: Design, name: Any, of: str | None, null: Any = 0) -> Contrasts | Variance:
@@ -183,7 +170,7 @@ def default_test(
     from nestedjax.methods import exact
 
     try:
-        exact.bind_test(design, target.name, method="exact", null=null, single=single)
+        exact.bind_test(design, target, "exact", null, single, {})
     except InputError:
         return "likelihood-ratio"
     return "exact"
@@ -208,12 +195,9 @@ def local(conclude: Any, estimator: Estimator, method: str) -> FromCurvature | R
     reml = not maximises(estimator, reml=False)
     if method in ("wald", "satterthwaite"):
         own = None if estimator.is_gls else estimator
-        known = np.array(
-            [True, estimator.scaled] if isinstance(estimator, KnownVariances) else [False, False]
-        )
-        return FromCurvature(
-            CurvatureMeter(np.bool_(reml), np.bool_(maximises(estimator, reml)), known, own), conclude
-        )
+        known = [True, estimator.scaled] if isinstance(estimator, KnownVariances) else [False, False]
+        meter = CurvatureMeter(np.bool_(reml), np.bool_(maximises(estimator, reml)), np.array(known), own)
+        return FromCurvature(meter, conclude)
     reml = reml or method != "likelihood"
     return _on_maximum(FromCurvature(_at_maximum(reml), conclude), estimator, reml)
 
@@ -263,14 +247,6 @@ def _at_maximum(reml: bool) -> CurvatureMeter:
 
 def _on_maximum(procedure: Any, estimator: Estimator, reml: bool) -> Any:
     return procedure if maximises(estimator, reml) else Refitted(procedure, reml)
-
-
-def _for_exact(design: Design, name: Any, target: Contrasts | Variance) -> Any:
-    if isinstance(target, Variance):
-        return target.name
-    if target.joint:
-        return target.matrix
-    return name if isinstance(name, str) and name not in design.variance_names else target.matrix[0]
 
 
 def _require_one_parameter(design: Design, target: Contrasts | Variance, null: np.ndarray) -> None:

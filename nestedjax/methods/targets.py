@@ -167,11 +167,6 @@ def constraint(design: Design, target: Contrasts | Variance, reml: bool) -> Cons
     return Constraint(kind, none, forms.own, forms.rest, freed, flag, axes, term.slots)
 
 
-def checked_level(level: Any) -> np.ndarray:
-    """Return a confidence level as data for a procedure."""
-    return np.asarray(checks.probability("level", level))
-
-
 def checked_values(values: Any, name: Any, of: str) -> np.ndarray:
     """Check values at which to profile a quantity, and sort them."""
     points = np.sort(checks.numbers("values", values))

@@ -191,13 +191,8 @@ class Fits(Mapping[str, Fit]):
 
     def _tests(self) -> dict[str, np.ndarray]:
         coef, se, df = self._summary[:3]
-        return {
-            "estimate": coef,
-            "se": se,
-            "df": df,
-            "t": coef / se,
-            "p": 2 * special.stdtr(df, -abs(coef / se)),
-        }
+        t = coef / se
+        return {"estimate": coef, "se": se, "df": df, "t": t, "p": 2 * special.stdtr(df, -abs(t))}
 
     def _columns(self) -> dict[str, np.ndarray]:
         design, summary, count = self._design, self._summary, len(self.responses)
@@ -206,10 +201,8 @@ class Fits(Mapping[str, Fit]):
             "variance": design.variance_names,
             "covariance": design.covariance_names,
         }
-        kinds, components = (
-            [kind for kind, own in names.items() for _ in own],
-            np.hstack(design.split(summary.components)),
-        )
+        kinds = [kind for kind, own in names.items() for _ in own]
+        components = np.hstack(design.split(summary.components))
         blank = np.full_like(components, np.nan)
         notes = [self.failures.get(name) or " ".join(self._notes.get(name, ())) for name in self.responses]
         shared = {"n_obs": self._n_obs, "loglik": summary.loglik, "converged": summary.converged}

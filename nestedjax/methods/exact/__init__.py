@@ -13,20 +13,21 @@ from nestedjax.inference.exact.squares import ResidualInterval, ResidualTest
 from nestedjax.methods.exact import coefficients, variances
 from nestedjax.methods.exact.stage import Stage
 from nestedjax.methods.procedure_catalogue import look_up
-from nestedjax.methods.targets import checked_null, null_variance
+from nestedjax.methods.targets import Contrasts, Variance, checked_null, null_variance
 from nestedjax.support.checks import require_options
 from nestedjax.support.wording import quoted
 
 
 def bind_interval(
-    design: Design, name: Any, *, of: str, method: str, level: float, single: bool, **options: Any
+    design: Design, target: Contrasts | Variance, method: str, level: float, single: bool, options: dict
 ) -> Any:
-    """Return the procedure that gives (low, high). `name` may also be a (p,) contrast."""
+    """Return the procedure that gives (low, high)."""
     geometry, pad = geometry_of(design), design.padding(single)
-    if of == "coef":
-        estimate, df = coefficients.estimator(geometry, _contrasts(design, name), method, pad, **options)
+    if isinstance(target, Contrasts):
+        estimate, df = coefficients.estimator(geometry, target.matrix, method, pad, **options)
         tail: Any = np.asarray((1 - level) / 2)
         return CoefInterval(estimate, tail, None if df is None else -special.stdtrit(df, tail))
+    name, of = target.name, target.of
     if name == "residual":
         _require_plain(method, options)
         error = variances.error_square(geometry, pad)
@@ -43,14 +44,16 @@ def bind_interval(
     return variances.correlation_interval(stage, interval) if of == "icc" else interval
 
 
-def bind_test(design: Design, name: Any, *, method: str, null: Any, single: bool, **options: Any) -> Any:
-    """Return the procedure that gives (statistic, df, p). `name` may also be a (p,) or (q, p) contrast."""
+def bind_test(
+    design: Design, target: Contrasts | Variance, method: str, null: Any, single: bool, options: dict
+) -> Any:
+    """Return the procedure that gives (statistic, df, p)."""
     geometry, pad = geometry_of(design), design.padding(single)
-    if not (isinstance(name, str) and name in design.variance_names):
-        contrasts = _contrasts(design, name)
-        estimate, _ = coefficients.estimator(geometry, contrasts, method, pad, **options)
-        values: Any = checked_null(null, len(contrasts))
-        return CoefTest(estimate, values, joint=np.ndim(name) == 2)
+    if isinstance(target, Contrasts):
+        estimate, _ = coefficients.estimator(geometry, target.matrix, method, pad, **options)
+        values: Any = checked_null(null, len(target.matrix))
+        return CoefTest(estimate, values, target.joint)
+    name = target.name
     if name == "residual":
         _require_plain(method, options)
         variance: Any = np.asarray(null_variance(name, null))
@@ -87,12 +90,6 @@ def require_test_options(method: str, options: dict[str, Any]) -> None:
             "Method 'spjotvoll' needs alternative=, the ratio against which it is to be most powerful. "
             "Against small ratios choose method 'locally-best', and against large ones 'exact'."
         )
-
-
-def _contrasts(design: Design, name: Any) -> np.ndarray:
-    if isinstance(name, str):
-        return np.eye(len(design.coef_names))[[design.coef_names.index(name)]]
-    return np.atleast_2d(name)
 
 
 def _require_plain(method: str, options: dict[str, Any]) -> None:
