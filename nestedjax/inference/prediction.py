@@ -7,6 +7,7 @@ H is block diagonal over *islands*, the sets of cells that no random effect link
 cells therefore serves one function on every island.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from nestedjax.likelihood.criteria import split
+from nestedjax.likelihood.derivatives import twice_along
 from nestedjax.likelihood.problem import Problem
 from nestedjax.structures.base import pool
 
@@ -64,12 +66,5 @@ def error_expansion(
     Where the directions are a root of the covariance of the estimated components, minus half the sum of
     the second derivatives is what their estimation adds to the error (Kackar and Harville 1984).
     """
-
-    def along(direction: Array) -> tuple[Array, Array, Array]:
-        def once(at: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda point: error_variances(problem, islands, probe, point), (at,), (direction,))
-
-        (value, slope), (_, bend) = jax.jvp(once, (components,), (direction,))
-        return value, slope, bend
-
-    return jax.vmap(along, out_axes=(None, 0, 0))(directions)
+    along = partial(twice_along, partial(error_variances, problem, islands, probe), components)
+    return jax.vmap(along, out_axes=(None, 0, 0))(directions, directions)

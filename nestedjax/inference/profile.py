@@ -59,17 +59,6 @@ class Constraint:
     slots: Slots = static(default=())
 
 
-@pytree
-class _Loosened(Cone):
-    """A cone with further coordinates that have no bounds."""
-
-    extra: int = static()
-
-    @property
-    def size(self) -> int:
-        return super().size + self.extra
-
-
 class _Profile:
     """One sample's profile deviance, about the maximum of its likelihood.
 
@@ -100,7 +89,7 @@ class _Profile:
         self.start = self.start.at[slots[1:, 0]].set(b / self.unit)
         others = [block for block in self.cone.blocks if block != self.constraint.slots]
         own = [tuple(row[1:] for row in self.constraint.slots[1:])] if len(slots) > 2 else []
-        self.cone = _Loosened(self.cone.floor, self.cone.coupling, (*others, *own), len(slots) - 1)
+        self.cone = Cone(self.cone.floor, self.cone.coupling, (*others, *own), len(slots) - 1)
 
     def _holding(self, free: Array, ratio: Array) -> Array:
         """Return the ratios at a point of the search, given the held one."""

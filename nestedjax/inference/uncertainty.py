@@ -17,7 +17,7 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.inference.backend import Numbers
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import split
-from nestedjax.likelihood.derivatives import Expansion, expand
+from nestedjax.likelihood.derivatives import Expansion, differentiate_twice, expand
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
 from nestedjax.structures.base import Gram, pytree, static
 
@@ -102,7 +102,7 @@ class CurvatureMeter:
             gram = Gram(xx / scale, xy / (scale * jnp.sqrt(residual)), yy / (scale * residual))
             return log_det + problem.n * jnp.log(scale), gram
 
-        (_, gram), (log_det_slope, slope), (log_det_bend, bend) = _two_derivatives(parts, point)
+        (_, gram), (log_det_slope, slope), (log_det_bend, bend) = differentiate_twice(parts, point)
         covariance = _inverse(gram.xx)
         step = covariance @ gram.xy
         turn = jnp.einsum("ab,ibc->iac", covariance, slope.xx)
@@ -137,20 +137,6 @@ class CurvatureMeter:
             jnp.where(identified, spread, jnp.nan) * residual**2,
             jnp.where(self.known[0], of_scale, observed) * residual**2,
         )
-
-
-def _two_derivatives(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any, Any]:
-    """Return a pytree-valued function with its derivatives, whose axes come first."""
-
-    def along(first: Array, second: Array) -> tuple[Any, Any, Any]:
-        (value, slope), (_, bend) = jax.jvp(
-            lambda at: jax.jvp(function, (at,), (first,)), (point,), (second,)
-        )
-        return value, slope, bend
-
-    directions = jnp.eye(point.size, dtype=point.dtype)
-    inner = jax.vmap(along, in_axes=(0, None), out_axes=(None, 0, 0))
-    return jax.vmap(inner, in_axes=(None, 0), out_axes=(None, None, 0))(directions, directions)
 
 
 def _inverse(matrix: Array, free: Array | None = None) -> Array:

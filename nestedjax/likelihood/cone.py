@@ -43,7 +43,7 @@ class Chart:
         for slots in self.blocks:
             for i, row in enumerate(slots):
                 owner[list(row[:i])] = [slots[j][j] for j in range(i)]  # A column of L goes with its D.
-        return z[owner] > 0
+        return (z[owner] > 0) | (owner >= self.scale.shape[0])
 
     def ratios(self, z: Sequence[Array]) -> list[Array]:
         """Return the ratios at these coordinates."""
@@ -69,16 +69,19 @@ class Cone:
         floor: (variances,) c when all other variances are zero: one over the largest group's size.
         coupling: (variances, variances) what each variance adds to the c of a term that encloses it.
         blocks: The terms with covariances.
+        unbounded: The number of further coordinates, which have no bounds.
     """
 
     floor: Array
     coupling: Array
     blocks: tuple[Slots, ...] = static()
+    unbounded: int = static(default=0)
 
     @property
     def size(self) -> int:
         """The number of ratios."""
-        return self.floor.shape[0] + sum(len(slots) * (len(slots) - 1) // 2 for slots in self.blocks)
+        covariances = sum(len(slots) * (len(slots) - 1) // 2 for slots in self.blocks)
+        return self.floor.shape[0] + covariances + self.unbounded
 
     def scale(self, ratios: Array) -> Array:
         """Return c for every variance."""

@@ -1,7 +1,8 @@
 """Value, gradient and Hessian of a function of a few scalars, in one forward pass."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,13 +32,19 @@ def expand(function: Objective, point: Array, unroll: bool = False) -> Expansion
     size = point.shape[0]
     if size == 1 or (size == 2 and unroll):
         return _expand_by_pairs(function, list(point))
+    return Expansion(*differentiate_twice(lambda at: function(list(at)), point))
 
-    def along(first: Array, second: Array) -> tuple[Array, Array, Array]:
-        return _twice(lambda at: jax.jvp(lambda z: function(list(z)), (at,), (first,)), point, second)
 
-    directions = jnp.eye(size, dtype=point.dtype)
-    inner = jax.vmap(along, in_axes=(0, None), out_axes=(None, 0, 0))
-    return Expansion(*jax.vmap(inner, in_axes=(None, 0), out_axes=(None, None, 0))(directions, directions))
+def differentiate_twice(function: Callable[[Array], Any], point: Array) -> tuple[Any, Any, Any]:
+    """Return a pytree-valued function with its first and second derivatives, whose axes come first."""
+    directions = jnp.eye(point.size, dtype=point.dtype)
+    inner = jax.vmap(partial(twice_along, function, point), in_axes=(0, None), out_axes=(None, 0, 0))
+    return jax.vmap(inner, in_axes=(None, 0), out_axes=(None, None, 0))(directions, directions)
+
+
+def twice_along(function: Callable[[Array], Any], point: Array, first: Array, second: Array) -> Any:
+    """Return a function's value, its slope along `first`, and the slope of that along `second`."""
+    return _twice(lambda at: jax.jvp(function, (at,), (first,)), point, second)
 
 
 def _twice(once: Callable, point: Array, direction: Array) -> tuple[Array, Array, Array]:

@@ -14,45 +14,73 @@ if TYPE_CHECKING:
     from nestedjax.likelihood.problem import Solution
 
 
+# The designs that a method serves. A *linear* one has a covariance that is linear in its parameters.
+ALL, LINEAR, INDEPENDENT = "all", "linear", "independent"
+ONE_VARIANCE, ONE_INTERCEPT = "one random variance", "one random intercept"
+
+
 class Method(NamedTuple):
-    """An estimator's description in one line, its options, and the likelihood that it maximises, if any."""
+    """What an estimator can do.
+
+    Attributes:
+        summary: Its description, in one line.
+        designs: Those that it serves. One that serves all needs nothing prepared from the design, and so
+            also takes other covariates and weights, and deleted rows.
+        options: The keyword arguments that it takes.
+        likelihood: The one that it maximises, if any.
+    """
 
     summary: str
+    designs: str
     options: tuple[str, ...] = ()
     likelihood: str | None = None
 
 
+_PRIOR, _TRUNCATE, _VARIANCES = ("prior",), ("truncate",), ("variance_method",)
 _ITERATION = ("prior", "max_iterations")
 
 METHODS = {
-    "reml": Method("Restricted maximum likelihood: the global maximum", ("optimizer",), "reml"),
-    "ml": Method("Maximum likelihood: the global maximum", ("optimizer",), "ml"),
-    "anova": Method("Mean squares of the strata, equated to their expectations", ("truncate",)),
-    "henderson3": Method("Henderson's method III, or fitting of constants", ("truncate",)),
-    "seely": Method("Seely's least squares, which is MINQUE(0)", ("invariant", "truncate")),
-    "minque": Method("Minimum norm quadratic unbiased estimator at a prior", ("prior", "truncate")),
-    "iminque": Method("MINQUE, iterated until it reproduces its prior", (*_ITERATION, "truncate")),
-    "minque_nonnegative": Method("MINQUE's least squares over variances ≥ 0", ("prior",)),
-    "minqe": Method("Minimum norm quadratic estimator: non-negative, biased", ("prior",)),
-    "aue": Method("Almost unbiased estimator: non-negative, unbiased at the prior", ("prior",)),
-    "chaubey": Method("The non-negative quadratic forms nearest to MINQUE's", ("prior",)),
-    "one_step_ml": Method("One scoring step of ML from a prior", ("prior", "truncate")),
-    "ml_cubic": Method("ML by the roots of a cubic, for equal groups and one covariate", (), "ml"),
-    "ml_anderson": Method("ML by Anderson's iteration (Fisher scoring)", _ITERATION, "ml"),
-    "reml_anderson": Method("REML by Anderson's iteration (Fisher scoring)", _ITERATION, "reml"),
-    "ml_henderson": Method("ML by Henderson's iteration", _ITERATION, "ml"),
-    "reml_henderson": Method("REML by Henderson's iteration", _ITERATION, "reml"),
-    "ml_em": Method("ML by the EM algorithm", _ITERATION, "ml"),
-    "reml_em": Method("REML by the EM algorithm", _ITERATION, "reml"),
-    "ml_intraclass": Method("ML with an intraclass correlation that may be negative", (), "ml"),
-    "reml_intraclass": Method("REML with an intraclass correlation that may be negative", (), "reml"),
-    "ols": Method("Ordinary least squares, with its covariance under the model", ("variance_method",)),
-    "within": Method("Coefficients from the variation within groups", ("variance_method",)),
-    "between": Method("Coefficients from the group means", ("variance_method",)),
-    "gls": Method("Generalised least squares at known variances or ratios", ("variances", "prior")),
-    "combined": Method("Intra- and inter-block information, combined nonlinearly", ("g",)),
-    "maximin": Method("The linear coefficients with the best worst-case efficiency", ("variance_method",)),
+    "reml": Method("Restricted maximum likelihood: the global maximum", ALL, ("optimizer",), "reml"),
+    "ml": Method("Maximum likelihood: the global maximum", ALL, ("optimizer",), "ml"),
+    "anova": Method("Mean squares of the strata, equated to their expectations", INDEPENDENT, _TRUNCATE),
+    "henderson3": Method("Henderson's method III, or fitting of constants", INDEPENDENT, _TRUNCATE),
+    "seely": Method("Seely's least squares, which is MINQUE(0)", LINEAR, ("invariant", "truncate")),
+    "minque": Method("Minimum norm quadratic unbiased estimator at a prior", LINEAR, _PRIOR + _TRUNCATE),
+    "iminque": Method("MINQUE, iterated until it reproduces its prior", LINEAR, _ITERATION + _TRUNCATE),
+    "minque_nonnegative": Method("MINQUE's least squares over variances ≥ 0", INDEPENDENT, _PRIOR),
+    "minqe": Method("Minimum norm quadratic estimator: non-negative, biased", INDEPENDENT, _PRIOR),
+    "aue": Method("Almost unbiased estimator: non-negative, unbiased at the prior", INDEPENDENT, _PRIOR),
+    "chaubey": Method("The non-negative quadratic forms nearest to MINQUE's", INDEPENDENT, _PRIOR),
+    "one_step_ml": Method("One scoring step of ML from a prior", LINEAR, _PRIOR + _TRUNCATE),
+    "ml_cubic": Method(
+        "ML by the roots of a cubic, for equal groups and one covariate", ONE_INTERCEPT, (), "ml"
+    ),
+    "ml_anderson": Method("ML by Anderson's iteration (Fisher scoring)", INDEPENDENT, _ITERATION, "ml"),
+    "reml_anderson": Method("REML by Anderson's iteration (Fisher scoring)", INDEPENDENT, _ITERATION, "reml"),
+    "ml_henderson": Method("ML by Henderson's iteration", INDEPENDENT, _ITERATION, "ml"),
+    "reml_henderson": Method("REML by Henderson's iteration", INDEPENDENT, _ITERATION, "reml"),
+    "ml_em": Method("ML by the EM algorithm", INDEPENDENT, _ITERATION, "ml"),
+    "reml_em": Method("REML by the EM algorithm", INDEPENDENT, _ITERATION, "reml"),
+    "ml_intraclass": Method(
+        "ML with an intraclass correlation that may be negative", ONE_INTERCEPT, (), "ml"
+    ),
+    "reml_intraclass": Method(
+        "REML with an intraclass correlation that may be negative", ONE_INTERCEPT, (), "reml"
+    ),
+    "ols": Method("Ordinary least squares, with its covariance under the model", LINEAR, _VARIANCES),
+    "within": Method("Coefficients from the variation within groups", LINEAR, _VARIANCES),
+    "between": Method("Coefficients from the group means", LINEAR, _VARIANCES),
+    "gls": Method("Generalised least squares at known variances or ratios", LINEAR, ("variances", "prior")),
+    "combined": Method("Intra- and inter-block information, combined nonlinearly", ONE_VARIANCE, ("g",)),
+    "maximin": Method(
+        "The linear coefficients with the best worst-case efficiency", ONE_VARIANCE, _VARIANCES
+    ),
 }
+
+
+def is_general(method: str) -> bool:
+    """Tell whether a method serves any design, and so any rows and weights put in a design's place."""
+    return METHODS[method].designs == ALL
 
 
 def require_method(method: Any, options: Iterable[str] = ()) -> None:

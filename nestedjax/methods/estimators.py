@@ -24,7 +24,7 @@ from nestedjax.estimators.squares import SumsOfSquares
 from nestedjax.geometry import projections
 from nestedjax.geometry.canonical import targets
 from nestedjax.geometry.strata import covariance_patterns, strata
-from nestedjax.methods.catalogue import METHODS, require_method
+from nestedjax.methods.catalogue import INDEPENDENT, METHODS, ONE_INTERCEPT, ONE_VARIANCE, require_method
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support import checks
 from nestedjax.support.memory import require_memory
@@ -52,27 +52,29 @@ class Request:
         other = other or ("reml" if self.reml else "ml")
         return InputError(f"Method '{self.method}' does not apply here: {reason}. Use method '{other}'.")
 
-    def require_uncorrelated(self, other: str | None = None) -> None:
-        """Refuse a design with covariances."""
-        for term in self.design.terms:
-            if term.width > 1:
-                raise self.unsuited(
-                    f"it estimates variances alone, and the effects of '{term.source.group}' are correlated "
-                    "(|| in place of | would make them independent)",
-                    other,
-                )
-
-    def require_one_variance(self) -> None:
-        """Refuse a design with more than two components."""
-        names = self.design.variance_names[:-1]
-        if len(names) > 1:
-            raise self.unsuited(f"it needs one variance besides the residual's, and there are {len(names)}")
+    def require_design(self) -> None:
+        """Refuse a design that the catalogue does not list for the method."""
+        design, (_, designs, _, likelihood) = self.design, METHODS[self.method]
+        count, correlated = len(design.variance_names) - 1, [term for term in design.terms if term.width > 1]
+        if designs in (ONE_VARIANCE, ONE_INTERCEPT) and count > 1:
+            raise self.unsuited(f"it needs one variance besides the residual's, and there are {count}")
+        weighted = design.covariances or design.frame.weights is not None
+        if designs == ONE_INTERCEPT and (design.terms[0].z is not None or weighted):
+            raise self.unsuited("it needs a random intercept, with no weights and no known covariances")
+        if designs == INDEPENDENT and correlated:
+            raise self.unsuited(
+                f"it estimates variances alone, and the effects of '{correlated[0].source.group}' are "
+                "correlated (|| in place of | would make them independent)",
+                None if likelihood or self.method == "minque_nonnegative" else "minque",
+            )
 
 
 def build(design: Design, method: str, single: bool, options: dict[str, Any]) -> Estimator:
     """Return an estimator, given the names of a method and its options that `require_method` has passed."""
     own = {name: value for name, value in options.items() if name != "truncate"}
-    estimator = _BUILDERS[method](Request(design, method, single), **own)
+    request = Request(design, method, single)
+    request.require_design()
+    estimator = _BUILDERS[method](request, **own)
     return Truncated(estimator) if checks.flag("truncate", options.get("truncate", False)) else estimator
 
 
@@ -85,7 +87,6 @@ def _likelihood(request: Request, optimizer: Any = None) -> Estimator:
 
 
 def _sums_of_squares(request: Request, fixed_first: bool) -> Estimator:
-    request.require_uncorrelated("minque")
     for stratum in strata(request.design, fixed_first):
         if stratum.df == 0:
             adjusted = fixed_first or any(own.df == 0 for own in strata(request.design, True))
@@ -126,8 +127,7 @@ def _seely(request: Request, invariant: Any = True) -> Estimator:
     return _minque(request, 0) if checks.flag("invariant", invariant) else quadratic.NonInvariantSeely()
 
 
-def _positive_prior(request: Request, prior: Any, other: str | None = None) -> Any:
-    request.require_uncorrelated(other)
+def _positive_prior(request: Request, prior: Any) -> Any:
     ratios = arguments.prior_ratios(request.design, prior)
     if isinstance(ratios, np.ndarray) and not ratios.all():
         raise InputError(
@@ -138,7 +138,6 @@ def _positive_prior(request: Request, prior: Any, other: str | None = None) -> A
 
 
 def _constrained_prior(request: Request, prior: Any) -> Any:
-    request.require_uncorrelated()
     if len(request.design.variance_names) > _MOST_CONSTRAINED:
         raise request.unsuited(
             f"it tries every set of zero variances, and so takes at most {_MOST_CONSTRAINED}"
@@ -151,11 +150,11 @@ def _counts(design: Design) -> Any:
 
 
 def _minqe(request: Request, prior: Any = 1) -> Estimator:
-    return quadratic.Minqe(_positive_prior(request, prior, "minque"), _counts(request.design))
+    return quadratic.Minqe(_positive_prior(request, prior), _counts(request.design))
 
 
 def _almost_unbiased(request: Request, prior: Any = 1) -> Estimator:
-    return quadratic.AlmostUnbiased(_positive_prior(request, prior, "minque"))
+    return quadratic.AlmostUnbiased(_positive_prior(request, prior))
 
 
 def _non_negative(request: Request, prior: Any = 1) -> Estimator:
@@ -166,7 +165,6 @@ _truncated_forms = quick_jit(truncated_forms)
 
 
 def _chaubey(request: Request, prior: Any = 1) -> Estimator:
-    request.require_uncorrelated("minque")
     design, pad = request.design, request.design.padding(request.single)
     ratios, (axes, patterns) = arguments.prior_ratios(design, prior), _contrast_patterns(design)
     error = strata(design, True)[-1]
@@ -212,12 +210,7 @@ def _multiplicative(request: Request, em: bool, prior: Any = None, max_iteration
 
 
 def _group_sizes(request: Request) -> np.ndarray:
-    """Return the sizes of the groups of a single plain random intercept."""
-    request.require_one_variance()
-    design = request.design
-    if design.terms[0].z is not None or design.covariances or design.frame.weights is not None:
-        raise request.unsuited("it needs a random intercept, with no weights and no known covariances")
-    return np.bincount(design.terms[0].partition.codes).astype(float)
+    return np.bincount(request.design.terms[0].partition.codes).astype(float)
 
 
 def _cubic(request: Request) -> Estimator:
@@ -256,7 +249,6 @@ def _gls(request: Request, variances: Any = None, prior: Any = None) -> Estimato
 
 
 def _combined(request: Request, g: Any = None) -> Estimator:
-    request.require_one_variance()
     henderson, (blocks, errors) = _sums_of_squares(request, True), strata(request.design, True)
     g = blocks.expectations[0] / errors.df if g is None else checks.number("g", g, above=0)
     expectations: Any = np.array([blocks.expectations, g * errors.expectations])
@@ -264,8 +256,6 @@ def _combined(request: Request, g: Any = None) -> Estimator:
 
 
 def _linear(request: Request, variance_method: Any = None) -> Estimator:
-    if request.method == "maximin":
-        request.require_one_variance()
     weights, patterns = _linear_map(request.design, request.method, request.single)
     return fixed.Linear(_variance_estimator(request, variance_method), weights, patterns)
 

@@ -20,7 +20,7 @@ from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.formula.frame import build_frame
 from nestedjax.methods import programs, pure
 from nestedjax.methods.batch import solve_many
-from nestedjax.methods.catalogue import bind
+from nestedjax.methods.catalogue import bind, is_general
 from nestedjax.model import effects, mean_function
 from nestedjax.model.misspecification import misspecified_covariance
 from nestedjax.runtime.compiling import is_traced
@@ -267,7 +267,7 @@ class Model:
             **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
         """
         estimator, rows = bind(self._design, method, **options), replacements(self._design, x, z, weights)
-        if rows.is_changed and method not in ("ml", "reml"):
+        if rows.is_changed and not is_general(method):
             raise InputError(
                 f"Method '{method}' is prepared for the model's own covariates and weights. Pass x, z or "
                 "weights with method 'reml' or 'ml', or build a new Model."

@@ -1,7 +1,9 @@
 """Names, options, refusals and negative estimates."""
 
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -131,3 +133,15 @@ def test_batches_in_single_precision(method):
         estimates = nj.Model(dense.formula, dense.data).estimate_many(ys, method)
     assert estimates.variances.dtype == np.float32 and estimates.converged.tolist() == [True, False, True]
     assert_allclose(estimates.variances[[0, 2]], [expected, 4 * expected], rtol=1e-3)
+
+
+def test_the_manual_agrees_with_the_catalogue():
+    page = (Path(__file__).parents[2] / "docs" / "estimators.md").read_text()
+    tables = page[page.index("## All methods") : page.index("### Options")]
+    listed = {}
+    for line in tables.splitlines():
+        if line.startswith("| `"):
+            names, *_, designs, options = line[1:-1].split("|")
+            for name in re.findall(r"`(\w+)`", names):
+                listed[name] = (designs.strip().split(",")[0], set(re.findall(r"`(\w+)`", options)))
+    assert listed == {name: (method.designs, set(method.options)) for name, method in METHODS.items()}
