@@ -12,7 +12,6 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from nestedjax import __version__
-from nestedjax.cli.cache import use_compilation_cache
 from nestedjax.cli.console import tell
 from nestedjax.errors import InputError, NestedjaxWarning
 
@@ -24,6 +23,7 @@ _COMMANDS = {
     "study": "Run a grid of simulations from a TOML file.",
     "power": "Find the power of a design, or the smallest design that reaches a power.",
     "design": "Find the allocation of rows to groups that estimates best.",
+    "cache": "Show or clear the cache of compiled programs.",
 }
 _HELP = """Linear models with nested errors (variance components).
 
@@ -87,8 +87,6 @@ def _run(tokens: list[str]) -> int:
         texts = {} if tokens[:1] == [name] else {"help": summary}
         app.command(f"nestedjax.cli.{name}:{name}", name=name, sort_key=order, **texts)
     command, bound, _ = app.parse_args(tokens, print_error=False, exit_on_error=False)
-    if command.__module__.startswith("nestedjax."):
-        use_compilation_cache()
     return command(*bound.args, **bound.kwargs) or 0
 
 

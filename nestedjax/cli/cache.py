@@ -1,29 +1,46 @@
-"""JAX's persistent compilation cache, so that a command waits for the compiler only once."""
+"""`nestedjax cache`."""
 
-import os
-import sys
-import warnings
-from pathlib import Path
+from typing import Annotated
 
+from cyclopts import Parameter
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, if it can be written. JAX reads this on import."""
-    if "jax" in sys.modules:
-        return
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = _user_cache() / "nestedjax" / "jax"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):  # RuntimeError: the user has no home.
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    # A full disk or a damaged entry costs a compilation, and nothing that the user must act on.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+from nestedjax.cli.console import tell
+from nestedjax.cli.options import Json
+from nestedjax.report.output import to_json
+from nestedjax.runtime import cache as programs
+from nestedjax.support.wording import counted
 
 
-def _user_cache() -> Path:
-    chosen = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-    if chosen:
-        return Path(chosen)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+def cache(*, clear: Annotated[bool, Parameter(show_default=False)] = False, json: Json = False) -> None:
+    """Show or clear the cache of compiled programs.
+
+    The variable `NESTEDJAX_CACHE` names another folder for it, or is `off`.
+
+    **Examples**
+
+    ```
+    nestedjax cache
+    nestedjax cache --clear
+    ```
+
+    Args:
+        clear: Remove every stored program. Other files in the folder stay.
+    """
+    folder = programs.location()
+    if clear and folder:
+        stored = programs.entries(folder)
+        for path in stored:
+            path.unlink(missing_ok=True)
+        tell(f"Removed {counted(len(stored), 'program')}.")
+    sizes = [status.st_size for status in programs.entries(folder).values()] if folder else []
+    objection = programs.objection(folder) if folder else None
+    if json:
+        state = {"folder": folder and str(folder), "in_use": bool(folder and not objection)}
+        print(to_json({**state, "programs": len(sizes), "bytes": sum(sizes), "limit": programs.MOST_BYTES}))
+    elif folder:
+        print(f"Folder:   {folder}\nPrograms: {len(sizes):,}")
+        print(f"Size:     {sum(sizes) / 1e6:.1f} MB, of at most {programs.MOST_BYTES / 1e6:.0f} MB")
+    else:
+        print(f"The cache is off. To turn it on, name a folder in the variable {programs.VARIABLE}.")
+    if objection:
+        tell(objection, kind="warning")

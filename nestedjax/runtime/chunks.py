@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from nestedjax.runtime.waiting import waiting
+
 # Numbers that one chunk may hold. A CPU is fastest within its cache; an accelerator wants all it can get.
 CPU_FLOATS = 2**18
 ACCELERATOR_FLOATS = 2**26
@@ -38,7 +40,11 @@ def map_joined(run: Callable[[Any], Any], items: Iterable[Any]) -> Any:
         with jax.enable_x64(x64):  # The setting belongs to a thread.
             return jax.tree.map(np.asarray, run(item))
 
-    results = in_order(fetch, items, usable_cores() if jax.default_backend() == "cpu" else 1)
+    items, results = list(items), []
+    with waiting("Computing") as say:
+        for result in in_order(fetch, items, usable_cores() if jax.default_backend() == "cpu" else 1):
+            results.append(result)
+            say(f"Computing: {len(results) / len(items):.0%} done")
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 

@@ -7,12 +7,11 @@ import sys
 import pytest
 
 from nestedjax import __version__
-from nestedjax.cli import cache
 from nestedjax.cli.app import main
 from nestedjax.cli.console import tell
 from nestedjax.examples import example_path
 
-COMMANDS = ["demo", "fit", "simulate", "study", "power", "design"]
+COMMANDS = ["demo", "fit", "simulate", "study", "power", "design", "cache"]
 FORMULA = "y ~ x + (1 | dialyzer)"
 PROGRAM = [sys.executable, "-m", "nestedjax"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes and signals")
@@ -26,7 +25,9 @@ def home(tmp_path_factory):
 @pytest.fixture(scope="module")
 def environment(home):
     kept = {
-        name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_", "XDG_"))
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("JAX_", "XLA_", "XDG_", "NESTEDJAX_CACHE"))
     }
     return kept | {"HOME": str(home), "LOCALAPPDATA": str(home)}
 
@@ -68,7 +69,7 @@ def test_a_fit_loads_little_and_fills_the_cache(environment, home):
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.decode().splitlines()}
     assert "jax" in loaded
     assert not loaded & {"pandas", "matplotlib", "scipy.stats", "scipy.optimize", "rich", "formulaic"}
-    assert list(home.glob("**/nestedjax/jax/*"))
+    assert list(home.glob("**/nestedjax/*.program"))
 
 
 @posix
@@ -103,18 +104,6 @@ def test_redirected_standard_input_is_not_overwritten(tmp_path):
         )
     assert b"is an input" in done.stderr
     assert data.read_text() == "kept"
-
-
-def test_the_cache_respects_its_variable_and_survives_without_a_home(monkeypatch, tmp_path):
-    (tmp_path / "file").touch()
-    monkeypatch.delitem(sys.modules, "jax")
-    monkeypatch.setattr(cache, "_user_cache", lambda: tmp_path / "file")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path / "mine"))
-    cache.use_compilation_cache()
-    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path / "mine")
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    cache.use_compilation_cache()
-    assert "JAX_COMPILATION_CACHE_DIR" not in os.environ
 
 
 @pytest.mark.parametrize(("no_color", "coloured"), [("", True), ("1", False)])

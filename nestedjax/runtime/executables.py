@@ -1,0 +1,98 @@
+"""Machine code: the compiler's settings for each tier, and the way to bytes and back."""
+
+import pickle
+import re
+import threading
+from functools import cache
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax.stages import Compiled as Executable
+from jax.stages import Lowered
+
+from nestedjax.runtime import internals
+
+Tier = Literal["quick", "lean", "tuned"]
+
+_LEAN = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_OPTIONS: dict[Tier, dict[str, Any]] = {
+    # XLA's defaults take ten times longer to compile a single fit, to save milliseconds of running.
+    "quick": _LEAN | {"xla_backend_optimization_level": 0},
+    "lean": _LEAN,
+    # Keeping the barriers of `structures.base.stored` makes refits with random slopes twice as fast.
+    "tuned": {
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    },
+}
+# A callback is an address in this process.
+_CALLBACK = re.compile(rb"python_\w{0,12}callback")
+
+
+class _Hits(threading.local):
+    """Counts the programs that a thread takes from JAX's own persistent cache, which a user may have on."""
+
+    count = 0
+
+    def note(self, event: str, **_: Any) -> None:
+        self.count += event == "/jax/compilation_cache/cache_hits"
+
+
+_HITS = _Hits()
+jax.monitoring.register_event_listener(_HITS.note)
+
+
+def compile_at(lowered: Lowered, tier: Tier) -> tuple[Executable, bool]:
+    """Compile at a tier. Also tell whether the program is new: a loaded one cannot be stored."""
+    options = _supported(**_OPTIONS[tier])
+    before = _HITS.count
+    return lowered.compile(options or None), _HITS.count == before
+
+
+@cache
+def _supported(**options: Any) -> dict[str, Any]:
+    """Return those of these options that XLA's CPU compiler takes. They change between its releases."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(jax.lax.optimization_barrier).lower(np.float32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        if len(options) == 1:
+            return {}
+        return {name: value for name, value in options.items() if _supported(**{name: value})}
+    return options
+
+
+def can_store() -> bool:
+    """Tell whether this JAX has the means to store a program."""
+    return None not in (internals.serialize, internals.deserialize)
+
+
+def to_bytes(executable: Executable) -> bytes | None:
+    """Return a program as bytes, or None if another process could not run it."""
+    try:
+        assert internals.serialize is not None
+        code, inputs, outputs = internals.serialize(executable)
+        if _CALLBACK.search(code) or (b"lapack_" in code and internals.initialize_lapack is None):
+            return None
+        devices = executable.runtime_executable().local_devices()  # type: ignore[union-attr]
+        return pickle.dumps((code, inputs, outputs, devices[0].platform, [device.id for device in devices]))
+    except Exception:  # The interface is experimental, and names no errors.
+        return None
+
+
+def from_bytes(content: bytes) -> Executable | None:
+    """Load a program from bytes that are known to be our own. Give None if JAX will not have them."""
+    try:
+        assert internals.deserialize is not None
+        code, inputs, outputs, platform, numbers = pickle.loads(content)
+        if b"lapack_" in code:  # JAX finds those routines as it lowers a program, which is skipped here.
+            assert internals.initialize_lapack is not None
+            internals.initialize_lapack()
+        known = {device.id: device for device in jax.local_devices(backend=platform)}
+        devices = [known[number] for number in numbers]
+        return internals.deserialize(code, inputs, outputs, devices[0].client, devices)
+    except Exception:
+        return None
