@@ -58,8 +58,8 @@ def replicate_as_csv(study: "Study", replicate: int, scenario: int) -> str:
     import numpy as np
 
     from nestedjax.formula.expansion import parse_formula
-    from nestedjax.formula.frame import uses_of
     from nestedjax.formula.syntax import label
+    from nestedjax.formula.transforms import uses_of
 
     response = study.response(replicate, scenario=scenario)
     frame = study._plans[scenario].scenario.model._design.frame

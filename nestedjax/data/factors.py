@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+TRUTH = ("False", "True")  # the levels of a boolean, however its source spells them
+_TRUTHS = {"false": 0, "true": 1, "f": 0, "t": 1, "0": 0, "1": 1}
 _DIGITS = re.compile(r"[0-9]+")
+_NO_FRACTION = re.compile(r"(?<=[0-9])\.0+$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,11 @@ class Factor:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array([*self.levels, None], dtype=object)[self.codes]
 
+    @property
+    def has_order(self) -> bool:
+        """Whether the levels have an order of their own: a declared one, or that of the numbers in them."""
+        return self.declared or values_of(self.levels) is not None or _serial_numbers(self.levels) is not None
+
     def take(self, rows: np.ndarray | slice) -> Factor:
         """Keep some rows, and only the levels that occur in them."""
         codes = self.codes[rows]
@@ -47,16 +55,19 @@ class Factor:
         recode[positions] = np.arange(len(positions))
         if isinstance(self.levels, NumberLabels):
             return Factor(recode[self.codes], NumberLabels(self.levels.values[positions]), self.declared)
+        if isinstance(self.levels, CellLabels):
+            parts = [Factor(part.codes[positions], part.levels) for part in self.levels.parts]
+            return Factor(recode[self.codes], CellLabels(parts), self.declared)
         return Factor(recode[self.codes], [self.levels[i] for i in positions.tolist()], self.declared)
 
     def sorted(self, *, natural: bool) -> Factor:
         """Order the levels: by value if all are numbers, else as text; `natural` puts b2 before b10."""
-        if self.declared or isinstance(self.levels, NumberLabels):
+        if self.declared or isinstance(self.levels, _LazyLabels):
             return self
         if natural and (numbers := _serial_numbers(self.levels)) is not None:
             return self.arrange(np.argsort(numbers))
         keys: Sequence[Any] = self.levels
-        if (values := _values(self.levels)) is not None:
+        if (values := values_of(self.levels)) is not None:
             keys = list(zip(values, self.levels, strict=True))
         elif natural:
             keys = [f"{_DIGITS.sub(_pad, level.casefold())}\0{level}" for level in self.levels]
@@ -78,10 +89,34 @@ def is_missing(values: np.ndarray | Factor) -> np.ndarray:
     return values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
 
 
+def truth_values(factor: Factor) -> np.ndarray | None:
+    """Return a boolean's rows as 0, 1 or NaN, or None for any other factor."""
+    if len(factor.levels) > 2 or not set(factor.levels) <= set(TRUTH):
+        return None
+    return np.array([*map(TRUTH.index, factor.levels), np.nan])[factor.codes]
+
+
+def as_labels(given: Any) -> Sequence[str]:
+    """Return a label, a number or a list of them as labels."""
+    values = np.ravel(given)
+    return NumberLabels(values) if values.dtype.kind in "iuf" else [str(value) for value in values]
+
+
+def joined(factors: Sequence[Factor]) -> Factor:
+    """Put factors end to end, on shared levels in natural order."""
+    levels, parts = list(factors[0].levels), [factors[0].codes]
+    for factor in factors[1:]:
+        factor = factor.take(slice(None)).spelt_as(factors[0].levels)
+        levels = list(dict.fromkeys([*levels, *factor.levels]))
+        parts.append(factor.codes_among(levels))
+    return Factor(np.concatenate(parts), levels).sorted(natural=True)
+
+
 def positions_among(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
     """Find labels among levels, with -1 for those that are absent.
 
     A label that was stored as a number has no spelling of its own, so it matches the one text of equal value.
+    So does one that a library wrote as 3.0, and a boolean matches in any spelling.
     """
     index = {level: position for position, level in enumerate(levels)}
     if isinstance(levels, NumberLabels):
@@ -92,7 +127,19 @@ def positions_among(labels: Sequence[str], levels: Sequence[str]) -> np.ndarray:
             plain = respell(level)
             spellings[plain] = -1 if plain in spellings else position
         index = spellings | index
-    return np.array([index.get(label, -1) for label in labels], dtype=np.intp)
+    found = np.array([index.get(label, -1) for label in labels], dtype=np.intp)
+    if (absent := np.flatnonzero(found < 0).tolist()) and not isinstance(levels, NumberLabels):
+        is_truth = len(index) <= 2 and index.keys() <= set(TRUTH)
+
+        def plain_form(label: str) -> Any:
+            return _TRUTHS.get(label.lower()) if is_truth else _NO_FRACTION.sub("", label)
+
+        # Where either side has both spellings, they are two labels.
+        taken = set(found.tolist())
+        others = {plain_form(level): at for level, at in index.items() if at not in taken or is_truth}
+        if len(others) == len(index) - len(taken - {-1}) or is_truth:
+            found[absent] = [others.get(plain_form(labels[at]), -1) for at in absent]
+    return found
 
 
 def respell(label: str) -> str:
@@ -116,15 +163,17 @@ def _serial_numbers(levels: Sequence[str]) -> np.ndarray | None:
         return None
     tails = [level[len(stem) :] for level in levels]
     is_plain = all(map(str.isdecimal, tails)) and max(map(len, tails), default=0) < 19
-    if not is_plain or (_values(levels[:1]) is not None and stem):
+    if not is_plain or (values_of(levels[:1]) is not None and stem):
         return None
     numbers = np.fromiter(map(int, tails), np.int64, len(tails))
     return numbers if np.diff(np.sort(numbers)).all() else None
 
 
-def _values(levels: Sequence[str]) -> list[float] | None:
+def values_of(levels: Sequence[str]) -> list[float] | None:
+    """Return the numbers that labels spell, if all do."""
     try:
-        return None if any("_" in level for level in levels) else [float(level) for level in levels]
+        values = [float(level) for level in levels]
+        return None if any("_" in level for level in levels) else values
     except ValueError:
         return None
 

@@ -42,6 +42,7 @@ class ReadOptions:
 
 def setting(name: str, value: str | int | list[str]) -> str:
     """Spell a reading option for a message, as a flag and in Python."""
-    word = str(value[0] if isinstance(value, list) else value)
-    flag = word if word.replace("-", "").replace("_", "").isalnum() else f"'{word}'"
-    return f"--{name} {flag} (in Python, read=ReadOptions({name}={value!r}))"
+    words = map(str, value if isinstance(value, list) else [value])
+    flags = (word if word.replace("-", "").replace("_", "").isalnum() else f"'{word}'" for word in words)
+    spelt = " ".join(f"--{name}{'=' if '-' in flag[:2] else ' '}{flag}" for flag in flags)
+    return f"{spelt} (in Python, read=ReadOptions({name}={value!r}))"

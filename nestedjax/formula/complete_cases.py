@@ -1,74 +1,103 @@
 """Which rows a model uses, and what to tell the user about them and their labels."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from nestedjax.data.factors import CellLabels, Factor, NumberLabels, cross, is_missing
+from nestedjax.data.factors import CellLabels, Factor, cross, is_missing
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Bar
-from nestedjax.formula.syntax import Name
-from nestedjax.formula.transforms import Scope, Use
+from nestedjax.formula.syntax import Name, Node
+from nestedjax.formula.transforms import Scope, Use, Values
 from nestedjax.support.wording import counted, listing, quoted
 
 
-def complete_rows(
-    table: Dataset, needed: Sequence[Use], optional: Sequence[Use]
-) -> tuple[Scope, np.ndarray, list[str]]:
-    """Convert columns, and keep the rows that have all the needed ones.
+class Cases(NamedTuple):
+    """The rows in use: their columns, their positions in the table, and sentences on the others."""
 
-    Returns:
-        The kept rows' columns, their positions in the table, and notes.
-    """
+    scope: Scope
+    rows: np.ndarray
+    dropped: list[str]
+
+
+def complete_rows(
+    table: Dataset, needed: Sequence[Use], optional: Sequence[Use], made: Iterable[Node]
+) -> Cases:
+    """Convert columns, and keep the rows that have the needed ones and the variables made from them."""
     if table.n_rows == 0:
         raise InputError("The data have no rows.")
     columns = {use: table.convert(*use) for use in dict.fromkeys([*needed, *optional])}
-    notes = [*table.notes, *(note for name, kind in columns for note in table.column(name).notes(kind, name))]
-    dropped = np.zeros(table.n_rows, dtype=bool)
-    counts = {}
-    for use in dict.fromkeys(needed):
-        values, name = columns[use], quoted(use[0].strip("`"))
-        gaps = is_missing(values)
-        if (count := np.count_nonzero(gaps)) == table.n_rows:
-            raise InputError(f"{name} is missing in every row. Fill it in, or leave it out of the model.")
-        if count:
-            counts[name] = f"{name} in {count:,}"
-            dropped |= gaps
-    rows = np.flatnonzero(~dropped)
-    if len(rows) == 0:
-        raise InputError(f"No row is complete: values are missing for {', '.join(counts.values())} rows.")
-    if counts:
-        notes.append(
-            f"Dropped {table.n_rows - len(rows):,} of {counted(table.n_rows, 'row')} for missing values "
-            f"({', '.join(counts.values())}), first {table.place(int(dropped.argmax()))}."
-        )
-    kept = rows if counts else slice(None)
+    gaps = {use[0].strip("`"): is_missing(columns[use]) for use in needed}
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    rows = _complete(gaps, table.n_rows)
+    kept = rows if gaps else slice(None)
+    hints = [_fill_down_hint(name, columns[name, kind]) for name, kind in columns if name in gaps]
     for use, values in columns.items():
         natural = use[1] == "labels"
         columns[use] = (
             values.take(kept).sorted(natural=natural) if isinstance(values, Factor) else values[kept]
         )
-    return Scope(columns, len(rows), lambda row: table.place(int(rows[row]))), rows, notes
+    scope = Scope(columns, len(rows), lambda row, rows=rows: table.place(int(rows[row])))  # type: ignore[misc]
+    scope, undefined = evaluated(scope, made)
+    for node, gap in undefined.items():
+        gaps[str(node)] = np.isin(np.arange(table.n_rows), rows[gap])
+    if undefined:
+        before, rows = rows, _complete(gaps, table.n_rows)
+        scope = scope.take(np.flatnonzero(np.isin(before, rows)))
+    if not gaps:
+        return Cases(scope, rows, [])
+    note = (
+        f"Dropped {table.n_rows - len(rows):,} of {counted(table.n_rows, 'row')} for missing values "
+        f"({_counts(gaps)}), first {table.place(min(int(gap.argmax()) for gap in gaps.values()))}."
+    )
+    return Cases(scope, rows, [note, *dict.fromkeys(filter(None, hints))])
 
 
-def label_notes(scope: Scope) -> list[str]:
-    """Point out labels that may be one label typed in two ways."""
-    notes = []
-    for (name, _), factor in scope.columns.items():
-        if isinstance(factor, Factor) and not isinstance(factor.levels, NumberLabels):
-            folded = [" ".join(level.casefold().split()) for level in factor.levels]
-            if len(set(folded)) < len(folded):
-                last = dict(zip(folded, factor.levels, strict=True))
-                pairs = zip(factor.levels, map(last.__getitem__, folded), strict=True)
-                one, other = next(pair for pair in pairs if pair[0] != pair[1])
-                notes.append(
-                    f"{quoted(name)} has labels that differ only in case or spacing, such as {quoted(one)} "
-                    f"and {quoted(other)}. They were taken as different levels; if they are one, spell them "
-                    "alike."
-                )
-    return notes
+def evaluated(scope: Scope, nodes: Iterable[Node]) -> tuple[Scope, dict[Node, np.ndarray]]:
+    """Compute variables once, and find the rows where one has no value, as outside the breaks of cut()."""
+    known = {node: scope.variable(node) for node in nodes if not isinstance(node, Name)}
+    gaps = {node: is_missing(values) for node, values in known.items()}
+    gaps = {node: gap if gap.ndim == 1 else gap.any(axis=1) for node, gap in gaps.items() if gap.any()}
+    return replace(scope, known=scope.known | known), gaps
+
+
+def _counts(gaps: dict[str, np.ndarray]) -> str:
+    return ", ".join(f"{quoted(name)} in {np.count_nonzero(gap):,}" for name, gap in gaps.items())
+
+
+def _complete(gaps: dict[str, np.ndarray], n_rows: int) -> np.ndarray:
+    dropped = np.zeros(n_rows, dtype=bool)
+    for name, gap in gaps.items():
+        if gap.all():
+            raise InputError(
+                f"{quoted(name)} is missing in every row. Fill it in, or leave it out of the model."
+            )
+        dropped |= gap
+    if dropped.all():
+        raise InputError(f"No row is complete: values are missing for {_counts(gaps)} rows.")
+    return np.flatnonzero(~dropped)
+
+
+def _fill_down_hint(name: str, values: Values) -> str:
+    """Recognise a label that is written on the first row of its group only."""
+    if not isinstance(values, Factor) or values.codes[0] < 0:
+        return ""
+    written = np.flatnonzero(values.codes >= 0)
+    run_lengths = np.diff(written, append=len(values))
+    if (
+        len(written) < 2
+        or np.mean(run_lengths > 1) < 0.7
+        or np.mean(np.diff(values.codes[written]) != 0) < 0.9
+    ):
+        return ""
+    return (
+        f"{quoted(name)} seems to be written on the first row of each group only. If so, fill each label "
+        "down into the empty cells below it."
+    )
 
 
 def reused_label_notes(bars: Sequence[Bar], scope: Scope) -> list[str]:

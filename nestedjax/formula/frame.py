@@ -1,59 +1,36 @@
 """A formula and data to the arrays of a model."""
 
-import fnmatch
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from nestedjax.data.factors import Factor, cross
+from nestedjax.data.factors import Factor
 from nestedjax.data.options import ReadOptions
+from nestedjax.data.placeholders import doubts
 from nestedjax.data.reading import load
-from nestedjax.data.reading.arrays import with_array
-from nestedjax.data.reading.dataset import Dataset
+from nestedjax.data.reading.dataset import Places
 from nestedjax.errors import InputError
-from nestedjax.formula.complete_cases import complete_rows, label_notes, reused_label_notes
-from nestedjax.formula.expansion import Bar, Formula, Term, parse_formula, term_name
+from nestedjax.formula.bases import State
+from nestedjax.formula.binding import OFFSET, WEIGHTS, bind, side_column
+from nestedjax.formula.complete_cases import complete_rows, reused_label_notes
+from nestedjax.formula.expansion import Bar, Formula, Term, parse_formula
 from nestedjax.formula.matrix import MatrixPlan, build_matrix
-from nestedjax.formula.syntax import Name, Node, Pattern, label
-from nestedjax.formula.transforms import Scope, State, Use, uses
-from nestedjax.support.limits import MAX_COLUMNS, MAX_SLOPES
-from nestedjax.support.wording import listing, quoted
-
-# Arrays given as weights= or offset= join the table under names that no formula can spell.
-WEIGHTS, OFFSET = "`weights`", "`offset`"
+from nestedjax.formula.random_terms import RandomTerm, TermPlan, random_terms, term_notes
+from nestedjax.formula.residual import Residual, ResidualPlan, order_notes, parse_residual
+from nestedjax.formula.responses import find_responses
+from nestedjax.formula.syntax import Node, label
+from nestedjax.formula.transforms import Scope, Use, Values, take_rows, uses_of
+from nestedjax.support.limits import MAX_COLUMNS
+from nestedjax.support.wording import quoted
 
 
 @dataclass(frozen=True, eq=False)
-class RandomTerm:
-    """One covariance block. `(x || g)` gives two with one group; `(x | a/b)` gives a, then a:b.
-
-    Attributes:
-        group: The grouping's name, such as "a" or "a:b".
-        codes: Each row's position among the levels. Every level occurs.
-        levels: The labels in natural order, such as "1:2" for a:b. They may be written lazily.
-        z: The (n, d) columns that the effects multiply, or None for a plain intercept.
-        names: The names of the d variances, such as ("a", "x|a").
-    """
-
-    group: str
-    codes: np.ndarray
-    levels: Sequence[str]
-    z: np.ndarray | None
-    names: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class TermPlan:
-    """How a random term is coded: its grouping, and its columns among those of its bar."""
-
-    group: Term
-    effects: MatrixPlan
-    columns: slice
-
-
-@dataclass(frozen=True)
 class Recipe:
     """All that `new_rows.encode` replays."""
 
@@ -63,6 +40,8 @@ class Recipe:
     kinds: dict[Use, str]  # what each use outside the groupings was converted to
     states: dict[Node, State]
     read: ReadOptions | None
+    residual: ResidualPlan | None
+    columns: Mapping[Use, Values]  # the fitted rows of each use, but for the responses
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +65,12 @@ class Frame:
         variables: The kept rows of each column in use, as numbers or as a `Factor`.
         predictors: The columns that the fixed terms read.
         recipe: How to code new rows alike.
+        parsed: The formula's terms, with `.` written out.
+        values: The rows of each variable of the fixed terms.
+        residual: The structure of the errors, or None if they are independent.
+        places: Names the kept rows in messages.
+        context: What may explain a refusal of this frame, as sentences.
+        index: The index of all the data's rows, if they were a pandas frame.
     """
 
     formula: str
@@ -104,11 +89,118 @@ class Frame:
     variables: dict[str, np.ndarray | Factor]
     predictors: tuple[str, ...]
     recipe: Recipe = field(repr=False)
+    parsed: Formula = field(repr=False)
+    values: dict[Node, Values] = field(repr=False)
+    residual: Residual | None
+    places: Places = field(repr=False)
+    context: tuple[str, ...] = ()
+    index: Any = field(default=None, repr=False)
+
+    @property
+    def n(self) -> int:
+        """The number of rows in use."""
+        return len(self.rows)
 
     @property
     def fixed_plan(self) -> MatrixPlan:
         """What each column of `x` multiplies, and the levels of its factors."""
         return self.recipe.fixed
+
+    @cached_property
+    def sparse_x(self) -> Any:
+        """`x` as a SciPy `csc_array`."""
+        from scipy import sparse
+
+        return sparse.csc_array(self.x)
+
+    def place(self, row: int) -> str:
+        """Name a kept row as the user counts it."""
+        return self.places(row)
+
+    def take(self, rows: np.ndarray) -> Frame:
+        """Keep some of the rows. The columns of `x` stay, and groupings lose the levels that have no row."""
+
+        def of(values: np.ndarray | None) -> np.ndarray | None:
+            return None if values is None else values[rows]
+
+        columns = {use: take_rows(values, rows) for use, values in self.recipe.columns.items()}
+        return replace(
+            self,
+            y=of(self.y),
+            x=np.asfortranarray(self.x[rows]),
+            terms=tuple(term.take(rows) for term in self.terms),
+            weights=of(self.weights),
+            offset=of(self.offset),
+            rows=self.rows[rows],
+            n_dropped=max(self.n_dropped + self.n - len(rows), 0),
+            variables={name: take_rows(values, rows) for name, values in self.variables.items()},
+            recipe=replace(self.recipe, columns=columns),
+            values={
+                node: replace(own, codes=own.codes[rows]) if isinstance(own, Factor) else own[rows]
+                for node, own in self.values.items()
+            },
+            residual=self.residual and self.residual.take(rows),
+            places=self.places.take(rows),
+        )
+
+    def with_terms(self, fixed: tuple[Term, ...], bars: tuple[Bar, ...]) -> Frame:
+        """Return a model of the same rows, with fewer terms or effects than `parsed` has."""
+        scope = Scope(self.recipe.columns, self.n, self.places, self.recipe.states)
+        x, plan, values = build_matrix(fixed, scope, MAX_COLUMNS)
+        terms, plans = random_terms(bars, scope)
+        return replace(
+            self,
+            x=x,
+            coef_names=plan.names,
+            fixed_terms=plan.terms,
+            terms=terms,
+            predictors=_predictors(fixed),
+            recipe=replace(self.recipe, fixed=plan, terms=plans),
+            parsed=replace(self.parsed, fixed=fixed, bars=bars),
+            values=values,
+        )
+
+    def rebuilt(self, rows: np.ndarray, changed: Mapping[str, Values]) -> Frame:
+        """Return a design with no response, whose coefficients mean what these do.
+
+        Args:
+            rows: The fitted rows that it is made of. They may repeat.
+            changed: Other values for some columns of `variables`, one for each of `rows`.
+        """
+        frame, table = replace(self, y=None).take(rows), load(changed)
+        recipe, columns, places = frame.recipe, dict(frame.recipe.columns), Places()
+        for (name, kind), old in frame.recipe.columns.items():
+            if name in changed:
+                columns[name, kind] = table.convert(name, "labels" if isinstance(old, Factor) else "numbers")
+        scope = Scope(columns, len(rows), places, recipe.states)
+        return replace(
+            frame,
+            response=None,
+            responses=(),
+            x=recipe.fixed.encode(scope),
+            terms=tuple(plan.code(term, scope) for term, plan in zip(self.terms, recipe.terms, strict=True)),
+            offset=total_offset(recipe.offsets, scope),
+            rows=np.arange(len(rows)),
+            n_dropped=0,
+            notes=(),
+            variables=_variables(columns, list(recipe.kinds)),
+            recipe=replace(recipe, columns=columns),
+            values=recipe.fixed.evaluate(scope),
+            residual=recipe.residual and recipe.residual.build(scope, places),
+            places=places,
+            context=(),
+            index=None,
+        )
+
+
+@contextmanager
+def explained(context: Sequence[str]) -> Iterator[None]:
+    """Add to a refusal what may have caused it, such as the rows that were dropped."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (" ".join([str(error), *(note for note in context if note not in str(error))]),)
+        raise
 
 
 def build_frame(
@@ -117,6 +209,7 @@ def build_frame(
     *,
     weights: Any = None,
     offset: Any = None,
+    residual: str | None = None,
     read: ReadOptions | None = None,
     need_response: bool = True,
     extra: Sequence[str] = (),
@@ -128,40 +221,69 @@ def build_frame(
         data: A path, "-" for standard input, a data frame, a dict of columns or a `Dataset`.
         weights: Precision weights, as a column's name or an array.
         offset: A known part of the mean, as a column's name or an array.
+        residual: The structure of the errors, such as "ar1(time | subject)".
         read: How to read a file.
         need_response: If false, a response that the data lack is no error, and `y` is None.
         extra: Further columns to keep in `variables`, as labels. A row that lacks one is dropped.
     """
-    parsed = parse_formula(formula)
-    effects = [*parsed.fixed, *(term for bar in parsed.bars for term in bar.effects)]
-    effect_uses = list(uses_of(effects, "variable"))
-    group_uses = list(uses_of([bar.group for bar in parsed.bars], "labels"))
-    table = load(data, read)
-    table, weight_nodes = _side_column(table, weights, WEIGHTS)
-    table, offset_nodes = _side_column(table, offset, OFFSET)
+    parse_formula(formula)  # A slip in the text should not wait for a large file.
+    errors = None if residual is None else parse_residual(residual)
+    source = load(data, read)
+    table, weight_nodes = side_column(source, weights, WEIGHTS)
+    table, offset_nodes = side_column(table, offset, OFFSET)
+    parsed = bind(formula, source, [weight_nodes, offset_nodes, errors.group if errors else ()])
     offsets = parsed.offsets + offset_nodes
+    effects = [*parsed.fixed, *(term for bar in parsed.bars for term in bar.effects)]
+    groups = [*(bar.group for bar in parsed.bars), *([errors.group] if errors else [])]
+    effect_uses = list(uses_of(effects, "variable"))
     replayed = [*effect_uses, *uses_of([offsets], "numbers")]
     needed = [
         *replayed,
-        *group_uses,
+        *uses_of(groups, "labels"),
+        *(errors.part_uses() if errors else ()),
         *uses_of([weight_nodes], "numbers"),
         *((name, "labels") for name in extra),
     ]
-    responses = _responses(parsed, table, needed, need_response)
-    response_uses = list(uses_of([responses], "numbers"))
-    if not (parsed.many and responses):
-        needed, response_uses = response_uses + needed, []
-    scope, rows, notes = complete_rows(table, needed, response_uses)
-
-    x, fixed = build_matrix(parsed.fixed, scope, MAX_COLUMNS)
-    terms, plans = _random_terms(parsed.bars, scope)
-    notes += label_notes(scope) + reused_label_notes(parsed.bars, scope)
-    kinds = {use: "labels" if isinstance(scope.columns[use], Factor) else "numbers" for use in replayed}
+    partners = list(uses_of([member for bar in parsed.bars for member in bar.partners], "labels"))
+    responses = find_responses(parsed, table, needed + partners, need_response)
+    read_too = list(uses_of([responses.nodes], "numbers"))
+    made = [
+        *effects,
+        *groups,
+        offsets,
+        errors.variables if errors else (),
+        () if parsed.many else responses.nodes,
+    ]
+    scope, rows, dropped = complete_rows(
+        table,
+        needed if parsed.many else read_too + needed,
+        read_too + partners,
+        dict.fromkeys(node for term in made for node in term),
+    )
+    places = table.place.take(rows)
+    with explained(dropped):
+        x, fixed, values = build_matrix(parsed.fixed, scope, MAX_COLUMNS)
+        terms, plans = random_terms(parsed.bars, scope)
+        structure = errors and errors.build(scope, places)
+    y = responses.values(scope, rows) if responses.names else None
+    notes = [
+        *table.notes,
+        *parsed.notes,
+        *(note for name, kind in scope.columns for note in table.column(name).notes(kind, name)),
+        *dropped,
+        *(note for use, own in scope.columns.items() if use not in partners for note in doubts(use[0], own)),
+        *reused_label_notes(parsed.bars, scope),
+        *term_notes(terms, plans, scope),
+        *(order_notes(structure) if structure else ()),
+    ]
+    columns = {use: scope.columns[use] for use in needed + partners}
+    kinds = {use: "labels" if isinstance(columns[use], Factor) else "numbers" for use in replayed}
+    is_one_row_each = any(len(term.levels) == len(rows) for term in terms)
     return Frame(
         formula=formula,
-        response=_response_name(parsed) if responses else None,
-        responses=tuple(map(label, responses)) if parsed.many else (),
-        y=_response_values(responses, parsed.many, scope),
+        response=None if y is None else _response_name(parsed),
+        responses=responses.names if parsed.many else (),
+        y=y if y is None else y.T if parsed.many else y[0],
         x=x,
         coef_names=fixed.names,
         fixed_terms=fixed.terms,
@@ -171,61 +293,27 @@ def build_frame(
         rows=rows,
         n_dropped=table.n_rows - len(rows),
         notes=tuple(dict.fromkeys(notes)),
-        variables=_variables(scope, effect_uses),
-        predictors=tuple(dict.fromkeys(name for name, _ in uses_of(parsed.fixed, "variable"))),
-        recipe=Recipe(fixed, plans, offsets, kinds, scope.states, read),
+        variables=_variables(columns if parsed.many else scope.columns, effect_uses),
+        predictors=_predictors(parsed.fixed),
+        recipe=Recipe(fixed, plans, offsets, kinds, scope.states, read, errors, columns),
+        parsed=parsed,
+        values=values,
+        residual=structure,
+        places=places,
+        context=(
+            *dropped,
+            *([source.reshape_hint(sure=False)] if is_one_row_each and not dropped[1:] else []),
+        ),
+        index=source.index,
     )
 
 
-def uses_of(terms: Iterable[Term], kind: str) -> Iterable[Use]:
-    """Yield the columns that some terms read, each with the form that it is wanted in."""
-    nodes = dict.fromkeys(node for term in terms for node in term)
-    return (use for node in nodes for use in uses(node, kind))
-
-
-def _side_column(table: Dataset, given: Any, array_name: str) -> tuple[Dataset, Term]:
-    if given is None:
-        return table, ()
-    if isinstance(given, str):
-        return table, (Name(given),)
-    return with_array(table, array_name, given), (Name(array_name),)
-
-
-def _responses(parsed: Formula, table: Dataset, needed: list[Use], required: bool) -> Term:
-    """Expand patterns, and return nothing for a design without a response."""
-    taken = {table.resolve(name) for name, _ in needed}
-    responses: list[Node] = []
-    for node in parsed.responses:
-        if isinstance(node, Pattern):
-            free = [name for name in table.names if name and name not in taken]
-            matches = [name for name in free if fnmatch.fnmatchcase(name.casefold(), node.pattern.casefold())]
-            if not matches and required:
-                raise InputError(f"No response matches '{node}'. The other columns are {listing(free)}.")
-            responses += map(Name, matches)
-        elif not any(uses(node, "numbers")):
-            raise InputError(f"The response of the formula must be a column, not {node}.")
-        else:
-            responses.append(node)
-    if not required and not any(table.has(name) for name, _ in uses_of([tuple(responses)], "numbers")):
-        return ()
-    variables = {node for term in parsed.fixed + tuple(bar.group for bar in parsed.bars) for node in term}
-    for node in variables.intersection(responses):
-        raise InputError(
-            f"The response '{label(node)}' is on both sides of the formula. Remove it on the right."
-        )
-    return tuple(dict.fromkeys(responses))
+def _predictors(fixed: Sequence[Term]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for name, _ in uses_of(fixed, "variable")))
 
 
 def _response_name(parsed: Formula) -> str:
     return f"cbind({', '.join(map(str, parsed.responses))})" if parsed.many else label(parsed.responses[0])
-
-
-def _response_values(responses: Term, many: bool, scope: Scope) -> np.ndarray | None:
-    if not responses:
-        return None
-    # A copy, so that a later change to the user's data does not reach the model.
-    values = np.stack([scope.numbers(node) for node in responses])
-    return values.T if many else values[0]
 
 
 def total_offset(offsets: Term, scope: Scope) -> np.ndarray | None:
@@ -245,38 +333,8 @@ def _positive_weights(node: Node, scope: Scope) -> np.ndarray:
     return weights.copy()
 
 
-def _variables(scope: Scope, effect_uses: list[Use]) -> dict[str, np.ndarray | Factor]:
+def _variables(columns: Mapping[Use, Values], effect_uses: list[Use]) -> dict[str, Values]:
     """Keep one form of each column: the one that the effects read, and numbers before labels."""
     in_effects = set(effect_uses)
-    ranked = sorted(scope.columns, key=lambda use: (use in in_effects, use[1] != "labels"))
-    return {name: scope.columns[name, kind] for name, kind in ranked if name not in (WEIGHTS, OFFSET)}
-
-
-def _random_terms(bars: Sequence[Bar], scope: Scope) -> tuple[tuple[RandomTerm, ...], tuple[TermPlan, ...]]:
-    terms, plans = [], []
-    seen: set[tuple[frozenset[Node], str]] = set()
-    for bar in bars:
-        group, factor = term_name(bar.group), cross([scope.labels(node) for node in bar.group])
-        z, effects = build_matrix(bar.effects, scope, MAX_SLOPES)
-        names = tuple(
-            f"{name}|{group}" if product else group
-            for name, product in zip(effects.names, effects.products, strict=True)
-        )
-        for effect, name in zip(effects.names, names, strict=True):
-            if name == "residual":
-                raise InputError(
-                    "A grouping cannot be named 'residual', the error's name. Rename that column."
-                )
-            if (frozenset(bar.group), effect) in seen:
-                raise InputError(
-                    f"The formula has the random term '{name}' twice. Remove one; (x | g) already holds "
-                    "(1 | g), a slope alone is (0 + x | g), and a/b stands for both a and a:b."
-                )
-            seen.add((frozenset(bar.group), effect))
-        blocks = [slice(None)] if bar.correlated else [slice(i, i + 1) for i in range(len(names))]
-        for block in blocks:
-            is_intercept = effects.products[block] == ((),)
-            columns = None if is_intercept else z[:, block]
-            terms.append(RandomTerm(group, factor.codes, factor.levels, columns, names[block]))
-            plans.append(TermPlan(bar.group, effects, block))
-    return tuple(terms), tuple(plans)
+    ranked = sorted(columns, key=lambda use: (use in in_effects, use[1] != "labels"))
+    return {name: columns[name, kind] for name, kind in ranked if name not in (WEIGHTS, OFFSET)}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -11,16 +12,16 @@ from nestedjax.support.limits import MAX_BRACKET_DEPTH, MAX_FORMULA_LENGTH
 from nestedjax.support.wording import PLAIN_NAME, in_formula
 
 _TOKEN = re.compile(
-    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-    |(?P<name>{PLAIN_NAME})|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
-    |(?P<symbol>\|\||\*\*|%in%|[<>=!]=|[-+*/:^~|(),=<>])|(?P<end>\Z)""",
+    rf"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?L?(?![\w.]))
+    |(?P<name>(?:[A-Za-z][A-Za-z0-9.]*::)?{PLAIN_NAME})|`(?P<quoted>[^`]+)`|(?P<text>"[^"]*"|'[^']*')
+    |(?P<symbol>\|\||\*\*|%in%|%/?%|[<>=!]=|[-+*/:^~|&!(),=<>\[\]{{}}])|(?P<end>\Z)""",
     re.VERBOSE,
 )
 _PATTERN = re.compile(r"[\w.]*[*?][\w.*?]*(?=\s*[,)])")
 _SPACE = re.compile(r"\s*")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 # Loosest first. Powers bind tighter than a sign, and are read with it.
-_PRECEDENCE = (("|", "||"), COMPARISONS, ("+", "-"), ("*", "/"), ("%in%",), (":",))
+_PRECEDENCE = (("|", "||"), ("&",), COMPARISONS, ("+", "-"), ("*", "/"), ("%in%", "%%", "%/%"), (":",))
 _TRUTH = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 
 
@@ -57,15 +58,24 @@ class Pattern:
 
 @dataclass(frozen=True)
 class Call:
-    """A function of arguments. Brackets are a call with an empty name, and a minus sign one named "-"."""
+    """A function of arguments. Round brackets are one with no name; "-", "!", "[" and "{" are names."""
 
     function: str
     arguments: tuple[Node, ...]
     keywords: tuple[tuple[str, Node], ...] = ()
 
+    @property
+    def name(self) -> str:
+        """The function, without a package such as `splines::` or `np.`."""
+        return self.function.rpartition("::")[2].removeprefix("np.") or self.function
+
     def __str__(self) -> str:
+        if self.function == "{":
+            return "{" + ", ".join(f"{key!r}: {node}" for key, node in self.keywords) + "}"
         inside = ", ".join([*map(str, self.arguments), *(f"{key}={node}" for key, node in self.keywords)])
-        return f"-{inside}" if self.function == "-" else f"{self.function}({inside})"
+        if self.function in ("-", "!"):
+            return self.function + inside
+        return f"[{inside}]" if self.function == "[" else f"{self.function}({inside})"
 
 
 @dataclass(frozen=True)
@@ -74,6 +84,11 @@ class Chain:
 
     first: Node
     rest: tuple[tuple[str, Node], ...]
+
+    @property
+    def operator(self) -> str:
+        """The first operator."""
+        return self.rest[0][0]
 
     @property
     def operands(self) -> tuple[Node, ...]:
@@ -94,22 +109,29 @@ def label(node: Node) -> str:
 
 def parse_sides(formula: str) -> tuple[Node | None, Node]:
     """Return the trees to the left and to the right of the tilde."""
-    if not isinstance(formula, str):
-        raise InputError(f"The formula must be text such as 'y ~ x + (1 | g)', not {type(formula).__name__}.")
-    if len(formula) > MAX_FORMULA_LENGTH:
-        raise InputError(
-            f"The formula has {len(formula):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. "
-            "Shorten it."
-        )
-    # Formulas pasted from a paper hold typeset signs.
-    parser = _Parser(re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[∼˜−–∗∣]", _plain_sign, formula))
+    parser = _Parser(formula, "The formula", "y ~ x + (1 | g)")
     left = None if parser.peek("~") else parser.chain()
     if not parser.accept("~"):
         parser.fail("a '~' is needed between the response and the terms, as in y ~ x + (1 | g)")
-    right = parser.chain()
-    if parser.kind != "end":
-        parser.fail(parser.unexpected())
-    return left, right
+    return left, parser.rest()
+
+
+def parse_expression(text: str, what: str, example: str) -> Node:
+    """Return the tree of a text with no response. `what` names it in messages."""
+    parser = _Parser(text, what, example)
+    parser.accept("~")
+    return parser.rest()
+
+
+def replace_names(node: Node, values: Mapping[str, Node]) -> Node:
+    """Put other nodes in the place of some names."""
+    if isinstance(node, Call):
+        arguments = tuple(replace_names(argument, values) for argument in node.arguments)
+        return Call(node.function, arguments, node.keywords)
+    if isinstance(node, Chain):
+        rest = tuple((operator, replace_names(operand, values)) for operator, operand in node.rest)
+        return Chain(replace_names(node.first, values), rest)
+    return values.get(node.name, node) if isinstance(node, Name) else node
 
 
 def _plain_sign(match: re.Match[str]) -> str:
@@ -119,8 +141,16 @@ def _plain_sign(match: re.Match[str]) -> str:
 class _Parser:
     """Recursive descent, with one token in hand."""
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, what: str, example: str) -> None:
+        if not isinstance(source, str):
+            raise InputError(f"{what} must be text such as '{example}', not {type(source).__name__}.")
+        if len(source) > MAX_FORMULA_LENGTH:
+            raise InputError(
+                f"{what} has {len(source):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}. Shorten it."
+            )
+        # Formulas pasted from a paper hold typeset signs.
+        self.source = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"|[∼˜−–∗∣]", _plain_sign, source)
+        self.what = what
         self.start = self.stop = self.depth = 0
         self.kind = self.token = ""
         self.advance()
@@ -129,7 +159,7 @@ class _Parser:
         before, after = self.source[: self.start], self.source[self.start :]
         before = "..." + before[-50:] if len(before) > 50 else before
         shown = re.sub(r"[\s\x00-\x1f]", " ", before + after[:30])
-        raise InputError(f"The formula cannot be read: {problem}.\n  {shown}\n  {' ' * len(before)}^")
+        raise InputError(f"{self.what} cannot be read: {problem}.\n  {shown}\n  {' ' * len(before)}^")
 
     def advance(self) -> str:
         taken = self.token
@@ -152,14 +182,24 @@ class _Parser:
     def unexpected(self) -> str:
         if self.kind == "end":
             return "it ends too early"
-        if self.kind == "symbol":
+        if self.kind == "symbol" and self.token not in "[]{}!":
             return f"'{self.token}' is out of place"
         if self.token in ("`", "'", '"'):
             return f"the {self.token} is never closed"
-        problem = f"{self.token!r} is out of place" if self.kind == "unknown" else "an operator is missing"
+        problem = (
+            f"{self.token!r} is out of place"
+            if self.kind in ("unknown", "symbol")
+            else "an operator is missing"
+        )
         return (
             f"{problem}. A column name with spaces, signs or a leading digit goes in backticks: `dose (mg)`"
         )
+
+    def rest(self) -> Node:
+        node = self.chain()
+        if self.kind != "end":
+            self.fail(self.unexpected())
+        return node
 
     def chain(self, level: int = 0) -> Node:
         if level == len(_PRECEDENCE):
@@ -175,6 +215,8 @@ class _Parser:
             self.fail(f"brackets may be nested {MAX_BRACKET_DEPTH} deep at most")
         if sign := self.accept("-", "+"):
             node = Call("-", (self.signed(),)) if sign == "-" else self.signed()
+        elif self.accept("!"):
+            node = Call("!", (self.chain(_PRECEDENCE.index(COMPARISONS)),))
         else:
             node = self.atom()
             if operator := self.accept("^", "**"):
@@ -188,21 +230,25 @@ class _Parser:
             node = self.chain()
             self.close()
             return Call("", (node,))
+        if self.accept("["):
+            return self.call("[", "]")
+        if self.accept("{"):
+            return self.mapping()
         if kind not in ("number", "text", "name", "quoted"):
             self.fail(self.unexpected())
         token = self.advance()
         if kind == "number":
-            return Literal(float(token), token)
+            return Literal(float(token.rstrip("L")), token)
         if kind == "text":
             return Literal(token[1:-1], repr(token[1:-1]))
         if kind == "name" and self.accept("("):
             return self.call(token)
         return Literal(_TRUTH[token], token) if kind == "name" and token in _TRUTH else Name(token)
 
-    def call(self, function: str) -> Call:
+    def call(self, function: str, end: str = ")") -> Call:
         arguments: list[Node] = []
         keywords = []
-        while True:
+        while not self.peek(end):
             if function == "cbind" and (match := _PATTERN.match(self.source, self.start)):
                 self.stop = match.end()
                 self.advance()
@@ -212,9 +258,21 @@ class _Parser:
             else:
                 arguments.append(node)
             if not self.accept(","):
-                self.close()
-                return Call(function, tuple(arguments), tuple(keywords))
+                break
+        self.close(end)
+        return Call(function, tuple(arguments), tuple(keywords))
 
-    def close(self) -> None:
-        if not self.accept(")"):
-            self.fail("a ')' is missing" if self.kind == "end" else self.unexpected())
+    def mapping(self) -> Call:
+        entries = []
+        while self.kind == "text":
+            key = self.advance()[1:-1]
+            self.close(":")
+            entries.append((key, self.chain()))
+            if not self.accept(","):
+                break
+        self.close("}")
+        return Call("{", (), tuple(entries))
+
+    def close(self, end: str = ")") -> None:
+        if not self.accept(end):
+            self.fail(f"a '{end}' is missing" if self.kind == "end" else self.unexpected())

@@ -1,142 +1,36 @@
-"""The functions that a formula may call, and the evaluation of one variable."""
+"""The columns that a variable of a formula reads, and its values."""
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from nestedjax.data.factors import Factor, factor_of_numbers, positions_among
+from nestedjax.data.factors import (
+    Factor,
+    as_labels,
+    factor_of_numbers,
+    is_missing,
+    positions_among,
+    truth_values,
+)
+from nestedjax.data.times import days_of
 from nestedjax.errors import InputError
-from nestedjax.formula.syntax import Call, Chain, Literal, Name, Node
-from nestedjax.support.limits import MAX_DEGREE
-from nestedjax.support.wording import listing, suggestion
+from nestedjax.formula.bases import State
+from nestedjax.formula.constants import constant, is_summary, keyword, summaries_in
+from nestedjax.formula.functions import FUNCTIONS, OPERATORS, truth
+from nestedjax.formula.syntax import COMPARISONS, Call, Chain, Literal, Name, Node
+from nestedjax.support.wording import listing, quoted, suggestion
 
-State = dict[str, Any]  # What a transform learnt from the fitted rows, to be replayed on new ones.
 Use = tuple[str, str]  # A column, and the method of `Column` that converts it.
+Values = np.ndarray | Factor
 
-_ELEMENTWISE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "tanh", "floor", "sign")},
-    "asin": np.arcsin,
-    "arcsin": np.arcsin,
-    "asinh": np.arcsinh,
-    "arcsinh": np.arcsinh,
-    "ceiling": np.ceil,
-    "logit": lambda x: np.log(x) - np.log1p(-x),
-    "as.numeric": np.positive,
-    "I": np.positive,
-    "": np.positive,
-    "-": np.negative,
-}
-_OPERATORS: dict[str, np.ufunc] = {
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "^": np.power,
-    "**": np.power,
-    "==": np.equal,
-    "!=": np.not_equal,
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-}
-_FACTOR_CALLS = ("factor", "C", "as.factor", "relevel")
-
-
-def _log(x: np.ndarray, state: State, base: float | None = None) -> np.ndarray:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
-
-
-def _scale(
-    x: np.ndarray, state: State, center: float | bool = True, scale: float | bool = True
-) -> np.ndarray:
-    if not state:
-        state["center"] = x.mean() if center is True else float(center)
-        spread = np.sqrt(np.sum((x - state["center"]) ** 2) / (len(x) - 1))
-        state["scale"] = spread if scale is True else 1.0 if scale is False else float(scale)
-        if scale is True and center is True and x.min() == x.max():
-            raise ValueError("the column is constant")
-    return (x - state["center"]) / state["scale"]
-
-
-def _count(value: float, what: str) -> int:
-    if value not in range(1, MAX_DEGREE + 1):
-        raise ValueError(f"{what} must be a whole number from 1 to {MAX_DEGREE}")
-    return int(value)
-
-
-def _poly(x: np.ndarray, state: State, degree: float = 1, raw: bool = False) -> np.ndarray:
-    """Orthonormal polynomials, by the three-term recurrence of Forsythe (1957)."""
-    degree = _count(degree, "the degree")
-    if raw:
-        return x[:, None] ** np.arange(1, degree + 1)
-    if not state and degree >= len(np.unique(x)):
-        raise ValueError("the degree must be less than the number of distinct values")
-    columns = [np.zeros_like(x), np.full_like(x, state.setdefault("constant", len(x) ** -0.5))]
-    length = 0.0
-    for power in range(degree):
-        center = state.setdefault(f"center {power}", x @ columns[-1] ** 2)
-        column = (x - center) * columns[-1] - length * columns[-2]
-        length = state.setdefault(f"length {power}", np.linalg.norm(column))
-        columns.append(column / length)
-    return np.column_stack(columns[2:])
-
-
-def _splines(x: np.ndarray, state: State, n_pieces: int, degree: int) -> tuple[Any, np.ndarray]:
-    """Return the B-splines with knots at quantiles, less the first; and the knots."""
-    from scipy.interpolate import BSpline
-
-    knots = state.setdefault("knots", np.quantile(x, np.linspace(0, 1, n_pieces + 1)))
-    # A knot that ties with an end starts an empty piece, whose spline is zero.
-    inner = knots[(knots > knots[0]) & (knots < knots[-1])]
-    own = np.eye(len(inner) + degree + 1, n_pieces + degree, np.count_nonzero(knots[1:] == knots[0]))
-    return BSpline(np.pad(np.r_[knots[0], inner, knots[-1]], degree, mode="edge"), own[:, 1:], degree), knots
-
-
-def _bs(x: np.ndarray, state: State, df: float | None = None, degree: float = 3) -> np.ndarray:
-    degree = _count(degree, "the degree")
-    df = degree if df is None else _count(df, "df")
-    if df < degree:
-        raise ValueError("df must be at least the degree")
-    return _splines(x, state, df - degree + 1, degree)[0](x)
-
-
-def _ns(x: np.ndarray, state: State, df: float) -> np.ndarray:
-    """R's natural cubic splines: B-splines that are straight at the boundary knots and past them."""
-    splines, knots = _splines(x, state, _count(df, "df"), 3)
-    if (np.diff(knots) == 0).any():
-        raise ValueError("the column has too few distinct values for this df")
-    inside = np.clip(x, knots[0], knots[-1])
-    straight_ends = np.linalg.qr(splines(knots[[0, -1]], nu=2).T, mode="complete")[0][:, 2:]
-    return (splines(inside) + (x - inside)[:, None] * splines(inside, nu=1)) @ straight_ends
-
-
-_WITH_SETTINGS: dict[str, Callable[..., np.ndarray]] = {
-    "log": _log,
-    "scale": _scale,
-    "center": lambda x, state: _scale(x, state, scale=False),
-    "poly": _poly,
-    "bs": _bs,
-    "ns": _ns,
-}
-_BASES = ("poly", "bs", "ns")
-FUNCTIONS = sorted({*_ELEMENTWISE, *_WITH_SETTINGS, *_FACTOR_CALLS} - {"", "-"}, key=str.lower)
-
-
-def _function(call: Call) -> str:
-    return call.function.removeprefix("np.") or call.function
-
-
-def _label_test(node: Node) -> tuple[Name, str, str] | None:
-    """Split `f == "a"` into its column, operator and label."""
-    match node:
-        case Chain(Name() as column, ((("==" | "!=") as operator, Literal(str() as level)),)):
-            return column, operator, level
-    return None
+_LISTED = sorted(
+    [*filter(str.isidentifier, FUNCTIONS), *(n for n in FUNCTIONS if "." in n), "I"], key=str.lower
+)
 
 
 def uses(node: Node, kind: str) -> Iterator[Use]:
@@ -148,77 +42,121 @@ def uses(node: Node, kind: str) -> Iterator[Use]:
     """
     if isinstance(node, Name):
         yield node.name, kind
-    elif test := _label_test(node):
-        yield test[0].name, "labels"
-    elif isinstance(node, Chain) and all(operator in _OPERATORS for operator, _ in node.rest):
-        for operand in node.operands:
-            yield from uses(operand, "numbers")
-    elif isinstance(node, Call):
-        _check_call(node, kind)
-        yield from uses(node.arguments[0], "labels" if _function(node) in _FACTOR_CALLS else "numbers")
-    elif not isinstance(node, Literal) or isinstance(node.value, str):
+    elif not isinstance(node, Literal) or (isinstance(node.value, str) and kind != "labels"):
+        for operand, wanted in _inputs(node):
+            yield from uses(operand, wanted)
+        for setting in _settings(node):
+            try:
+                summaries = list(summaries_in(setting))
+            except TypeError:
+                raise _wrong_argument(node) from None
+            for summary in summaries:
+                yield from uses(summary, "numbers")
+
+
+def uses_of(terms: Iterable[Iterable[Node]], kind: str) -> Iterable[Use]:
+    """Yield the columns that some terms read, each with the form that it is wanted in."""
+    nodes = dict.fromkeys(node for term in terms for node in term)
+    return (use for node in nodes for use in uses(node, kind))
+
+
+def _is_bracket(node: Node) -> bool:
+    return isinstance(node, Call) and node.name in ("", "I")
+
+
+def _is_choice(node: Node) -> bool:
+    return isinstance(node, Call) and FUNCTIONS.get(node.name) is FUNCTIONS["ifelse"]
+
+
+def gives_labels(node: Node) -> bool:
+    """Tell whether a node gives labels, whatever its columns hold."""
+    if not isinstance(node, Call):
+        return isinstance(node, Literal) and isinstance(node.value, str)
+    if _is_bracket(node) or _is_choice(node) or node.name in ("c", "["):
+        return any(map(gives_labels, node.arguments[_is_choice(node) :]))
+    return node.name in FUNCTIONS and FUNCTIONS[node.name].gives == "labels"
+
+
+def _alike(nodes: Iterable[Node]) -> list[tuple[Node, str]]:
+    """Say how to read values that are compared, or chosen between."""
+    nodes = list(nodes)
+    if any(map(gives_labels, nodes)):
+        return [(node, "labels") for node in nodes]
+    are_columns = all(isinstance(node, Name) for node in nodes)
+    return [(node, "variable" if are_columns or not isinstance(node, Name) else "numbers") for node in nodes]
+
+
+def _inputs(node: Node) -> list[tuple[Node, str]]:
+    """Return the columns that a node is computed from, and how each is read."""
+    if isinstance(node, Chain):
+        if node.operator == "%in%" and len(node.rest) == 1:
+            return [(node.first, "labels" if gives_labels(node.operands[1]) else "numbers")]
+        if node.operator in COMPARISONS and len(node.rest) == 1:
+            return _alike(node.operands)
+        if all(operator in OPERATORS for operator, _ in node.rest):
+            return [(operand, "numbers") for operand in node.operands]
+    if not isinstance(node, Call) or node.name in ("[", "{", "c"):
         raise InputError(f"In the formula, {node} stands where a number or a column is needed.")
-
-
-def _check_call(call: Call, kind: str) -> None:
-    function = _function(call)
-    if function not in (*FUNCTIONS, "", "-"):
+    if not _is_bracket(node) and node.name not in FUNCTIONS:
         raise InputError(
-            f"The formula calls '{call.function}', which is not a known function here."
-            f"{suggestion(function, FUNCTIONS)} If `{call}` is a column, put it in backticks. "
-            f"The functions are {', '.join(FUNCTIONS)}."
+            f"The formula calls '{node.function}', which is not a known function here."
+            f"{suggestion(node.name, _LISTED)} If `{node}` is a column, put it in backticks. "
+            f"The functions are {', '.join(_LISTED)}."
         )
-    if not call.arguments:
-        raise InputError(f"In the formula, {call} needs a column as its first argument.")
-    if function in _FACTOR_CALLS and kind == "numbers":
-        raise InputError(f"In the formula, {call} is a factor, and stands where numbers are needed.")
-    if function in _BASES and kind != "variable":
-        raise InputError(f"In the formula, {call} makes several columns, and stands where one is needed.")
-    if function in _ELEMENTWISE and (call.arguments[1:] or call.keywords):
-        raise InputError(f"In the formula, {call} takes one argument.")
-    if function not in _ELEMENTWISE:
-        _settings(call)
+    if not node.arguments:
+        raise InputError(f"In the formula, {node} needs a column as its first argument.")
+    if _is_bracket(node):
+        if node.arguments[1:] or node.keywords:
+            raise InputError(f"In the formula, {node} takes one argument.")
+        return [(node.arguments[0], "numbers" if isinstance(node.arguments[0], Name) else "variable")]
+    kinds = FUNCTIONS[node.name].kinds(len(node.arguments))
+    if len(node.arguments) < len(kinds):
+        raise InputError(f"In the formula, {node} needs {len(kinds)} arguments, as in ifelse(x > 0, x, 0).")
+    if _is_choice(node):
+        return [(node.arguments[0], "numbers"), *_alike(node.arguments[1:3])]
+    return list(zip(node.arguments, kinds, strict=False))
 
 
-def _settings(call: Call) -> dict[str, Any]:
-    """Bind the arguments after the first, which must be constants."""
-    is_factor = _function(call) in _FACTOR_CALLS
-    signature = inspect.signature(_factor if is_factor else _WITH_SETTINGS[_function(call)])
-
-    def constant(node: Node) -> float | str | bool:
-        match node:
-            case Literal(value) if is_factor:
-                return value if isinstance(value, str) else node.text
-            case Literal(float() | bool() as value):
-                return value
-            case Call("-", (Literal(float() as value),)) if not is_factor:
-                return -value
-            case Name("T" | "F" as letter) if not is_factor:
-                return letter == "T"
-        raise TypeError
-
+def _settings(node: Node) -> list[Node]:
+    """Return the constants that a node takes, having checked their names and number."""
+    if not isinstance(node, Call) or _is_bracket(node):
+        return [node.operands[1]] if isinstance(node, Chain) and node.operator == "%in%" else []
+    positional = node.arguments[len(_inputs(node)) :]
     try:
-        keywords = {key: constant(node) for key, node in call.keywords}
-        bound = signature.bind(None, None, *map(constant, call.arguments[1:]), **keywords)
+        FUNCTIONS[node.name].signature.bind(
+            None, None, *positional, **{keyword(k): v for k, v in node.keywords}
+        )
     except TypeError:
-        allowed = listing(list(signature.parameters)[2:]) or "nothing"
-        raise InputError(
-            f"In the formula, {call} has a wrong argument. After the column it takes {allowed}, "
-            f"as {'a quoted label' if is_factor else 'plain numbers, TRUE or FALSE'}."
-        ) from None
-    return dict(list(bound.arguments.items())[2:])
+        raise _wrong_argument(node) from None
+    return [*positional, *(setting for _, setting in node.keywords)]
 
 
-def _factor(factor: Factor, state: State, ref: str | None = None) -> Factor:
-    if ref is None or state:  # New rows are matched to the fitted levels by label.
-        return factor
-    state["ref"] = ref
-    factor = factor.sorted(natural=False)
-    first = int(positions_among([ref], factor.levels)[0])
-    if first < 0:
-        raise ValueError(f"'{ref}' is not among the levels {listing(factor.levels)}")
-    factor = factor.arrange([first, *(i for i in range(len(factor.levels)) if i != first)])
-    return Factor(factor.codes, factor.levels, declared=True)
+def _wrong_argument(node: Node) -> InputError:
+    if not isinstance(node, Call):
+        return InputError(f"In the formula, {node} needs a list after %in%, as in f %in% c('a', 'b').")
+    allowed = [name.replace("_", ".") for name in list(FUNCTIONS[node.name].signature.parameters)[2:]]
+    takes = f"{listing(allowed)}, as constants such as 3, TRUE, 'b' or c(1, 2)" if allowed else "nothing"
+    codings = (
+        " The contrasts are contr.treatment, contr.sum, contr.helmert, contr.poly, contr.diff or a matrix."
+    )
+    return InputError(
+        f"In the formula, {node} has a wrong argument. After its data it takes {takes}."
+        + codings * (node.name == "C")
+    )
+
+
+@contextmanager
+def computing(node: Node) -> Iterator[None]:
+    """Report a transform's complaint, or a setting of the wrong type, as the user's error."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError:
+        raise
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"In the formula, {node} cannot be computed: {str(error).rstrip('.')}.") from None
+    except (TypeError, AttributeError):
+        raise _wrong_argument(node) from None
 
 
 @dataclass(frozen=True)
@@ -230,21 +168,39 @@ class Scope:
         n_rows: Their length.
         place: Says where a row is, for messages.
         states: What each transform learnt. Empty at first, and filled by the first evaluation.
+        known: Variables whose values are given, or were computed before.
     """
 
-    columns: Mapping[Use, np.ndarray | Factor]
+    columns: Mapping[Use, Values]
     n_rows: int
     place: Callable[[int], str]
     states: dict[Node, State] = field(default_factory=dict)
+    known: dict[Node, Values] = field(default_factory=dict)
 
-    def variable(self, node: Node, kind: str = "variable") -> np.ndarray | Factor:
-        """Return a factor, a vector, or a matrix for a basis such as poly()."""
+    def take(self, rows: np.ndarray) -> Scope:
+        """Keep some rows, and the levels that occur in them."""
+        columns = {use: take_rows(values, rows) for use, values in self.columns.items()}
+        known = {node: take_rows(values, rows) for node, values in self.known.items()}
+        return Scope(columns, len(rows), lambda row: self.place(int(rows[row])), self.states, known)
+
+    def variable(self, node: Node, kind: str = "variable", strict: bool = True) -> Values:
+        """Return a factor, a vector, or a matrix for a basis such as poly().
+
+        Unless `strict`, a value that cannot be computed is infinite: ifelse() may never choose it.
+        """
         if isinstance(node, Name):
-            return self.columns[node.name, kind]
-        if isinstance(node, Call) and _function(node) in _FACTOR_CALLS:
-            return self._apply(_factor, node, self.labels(node.arguments[0]))
-        with np.errstate(all="ignore"):
-            return self._compute(node)
+            is_given = kind == "variable" and node in self.known
+            return self.known[node] if is_given else self.columns[node.name, kind]
+        values = self.known[node] if node in self.known else self._compute(node, strict)
+        if isinstance(values, Factor):
+            if kind != "numbers":
+                return values
+            if (truths := truth_values(values)) is None:
+                raise InputError(f"In the formula, {node} is a factor, and stands where numbers are needed.")
+            return truths
+        if kind != "variable" and values.ndim == 2:
+            raise InputError(f"In the formula, {node} makes several columns, and stands where one is needed.")
+        return factor_of_numbers(values) if kind == "labels" else values
 
     def numbers(self, node: Node) -> np.ndarray:
         """Evaluate a variable that `uses` passed as "numbers"."""
@@ -253,60 +209,122 @@ class Scope:
     def labels(self, node: Node) -> Factor:
         """Evaluate a variable that `uses` passed as "labels"."""
         values = self.variable(node, "labels")
-        return values if isinstance(values, Factor) else factor_of_numbers(values)
-
-    def _compute(self, node: Node) -> np.ndarray:
-        if isinstance(node, Literal):
-            values, inputs = np.full(self.n_rows, float(node.value)), []
-        elif test := _label_test(node):
-            return self._compare_labels(node, *test)
-        elif isinstance(node, Chain):
-            inputs = [self.numbers(operand) for operand in node.operands]
-            values = inputs[0]
-            for (operator, _), operand in zip(node.rest, inputs[1:], strict=True):
-                result = _OPERATORS[operator](values, operand).astype(np.float64, copy=False)
-                values = np.where(np.isnan(values) | np.isnan(operand), np.nan, result)
-        else:
-            assert isinstance(node, Call)
-            inputs = [self.numbers(node.arguments[0])]
-            if _function(node) in _ELEMENTWISE:
-                values = _ELEMENTWISE[_function(node)](inputs[0])
-            else:
-                values = self._apply_to_known(node, inputs[0])
-        self._require_finite(node, values, inputs)
+        assert isinstance(values, Factor)
         return values
 
-    def _compare_labels(self, node: Node, column: Name, operator: str, level: str) -> np.ndarray:
-        factor = self.labels(column)
-        position = positions_among([level], factor.levels)[0]
-        if position < 0 and node not in self.states:
-            raise InputError(f"In '{node}', no row has that label. The levels are {listing(factor.levels)}.")
-        self.states[node] = {}
-        return np.where(factor.codes < 0, np.nan, _OPERATORS[operator](factor.codes, position))
+    def among(self, name: str, factor: Factor, levels: Sequence[str]) -> Factor:
+        """Give a factor of new rows the fitted levels."""
+        codes = factor.codes_among(levels)
+        if (codes < 0).any():
+            row = int(codes.argmin())
+            raise InputError(
+                f"'{name}' is {quoted(factor.levels[factor.codes[row]])} in {self.place(row)}, a level that "
+                f"the fitted data do not have. Use one of {listing(levels)}."
+            )
+        return Factor(codes, levels)
 
-    def _apply_to_known(self, call: Call, x: np.ndarray) -> np.ndarray:
-        known = ~np.isnan(x)  # One of many responses may have gaps.
-        result = self._apply(_WITH_SETTINGS[_function(call)], call, x[known])
-        values = np.full((len(x), *result.shape[1:]), np.nan)
+    def _compute(self, node: Node, strict: bool) -> Values:
+        if isinstance(node, Literal):
+            if isinstance(node.value, str):
+                return Factor(np.zeros(self.n_rows, np.intp), [node.value])
+            return np.full(self.n_rows, float(node.value))
+        assert isinstance(node, Call | Chain)
+        if is_summary(node):
+            assert isinstance(node, Call)
+            if np.size(value := self._summary(node)) != 1:
+                raise InputError(
+                    f"In the formula, {node} gives several numbers, and stands where one is needed."
+                )
+            return np.full(self.n_rows, np.ravel(value)[0])
+        inputs = [self.variable(part, kind, strict and not _is_choice(node)) for part, kind in _inputs(node)]
+        if any(np.ndim(x) == 2 for x in inputs if not isinstance(x, Factor)):
+            raise InputError(f"In the formula, {node} holds several columns, where one is needed.")
+        with computing(node):
+            if isinstance(node, Chain):
+                values = self._operate(node, inputs)
+            else:
+                values = inputs[0] if _is_bracket(node) else self._call(node, inputs)
+        return values if isinstance(values, Factor) else self._finite(node, values, inputs, strict)
+
+    def _summary(self, call: Call) -> Any:
+        if call not in self.states:
+            x = self.numbers(call.arguments[0])
+            with computing(call):
+                self.states[call] = {"value": self._apply(call, x[~np.isnan(x)], {})}
+        return self.states[call]["value"]
+
+    def _call(self, call: Call, inputs: list[Any]) -> Values:
+        function, state = FUNCTIONS[call.name], self.states.setdefault(call, {})
+        if not function.skips_gaps:
+            return self._apply(call, inputs if len(function.takes) > 1 else inputs[0], state)
+        known = ~np.isnan(inputs[0])  # One of many responses may have gaps.
+        result = self._apply(call, inputs[0][known], state)
+        values = np.full((self.n_rows, *result.shape[1:]), np.nan)
         values[known] = result
         return values
 
-    def _apply(self, function: Callable[..., Any], call: Call, values: np.ndarray | Factor) -> Any:
-        try:
-            return function(values, self.states.setdefault(call, {}), **_settings(call))
-        except ValueError as error:
-            raise InputError(
-                f"In the formula, {call} cannot be computed: {str(error).rstrip('.')}."
-            ) from None
+    def _apply(self, call: Call, columns: Any, state: State) -> Any:
+        positional = [constant(node, self._summary) for node in call.arguments[len(_inputs(call)) :]]
+        named = {keyword(key): constant(node, self._summary) for key, node in call.keywords}
+        return FUNCTIONS[call.name].apply(columns, state, *positional, **named)
 
-    def _require_finite(self, node: Node, values: np.ndarray, inputs: list[np.ndarray]) -> None:
-        broken = ~np.isfinite(values) if values.ndim == 1 else ~np.isfinite(values).all(axis=1)
-        for operand in inputs:
-            broken &= ~np.isnan(operand)
-        if broken.any():
-            row = int(broken.argmax())
-            given = f", where it is given {' and '.join(f'{x[row]:g}' for x in inputs[:2])}" if inputs else ""
+    def _operate(self, chain: Chain, inputs: list[Any]) -> Values:
+        if chain.operator == "%in%" and len(inputs) == 1:
+            return self._among(chain, inputs[0], constant(chain.operands[1], self._summary))
+        if any(isinstance(x, Factor) for x in inputs):
+            return self._compare_labels(chain, inputs)
+        values, missing = inputs[0], np.any(np.isnan(inputs), axis=0)
+        for (operator, _), operand in zip(chain.rest, inputs[1:], strict=True):
+            values = OPERATORS[operator](values, operand)
+        return truth(values, missing) if values.dtype == bool else np.where(missing, np.nan, values)
+
+    def _among(self, node: Node, x: Values, listed: Any) -> Factor:
+        if not isinstance(x, Factor):
+            return truth(np.isin(x, np.ravel(listed).astype(float)), np.isnan(x))
+        found = positions_among(as_labels(listed), x.levels)
+        if node not in self.states and found.min() < 0:
             raise InputError(
-                f"'{node}' is not a finite number in {self.place(row)}{given}. "
-                "Change the transform, or remove such rows."
+                f"In '{node}', no row has that label: {listing([as_labels(listed)[found.argmin()]])}. "
+                f"The levels are {listing(x.levels)}."
             )
+        self.states[node] = {}
+        return truth(np.isin(x.codes, found), x.codes < 0)
+
+    def _compare_labels(self, chain: Chain, inputs: list[Values]) -> Factor:
+        truths = [truth_values(x) if isinstance(x, Factor) else x for x in inputs]
+        if all(x is not None for x in truths):
+            return self._operate(chain, truths)  # type: ignore[return-value]
+        left, right = (x if isinstance(x, Factor) else factor_of_numbers(x) for x in inputs)
+        missing, compare = is_missing(left) | is_missing(right), OPERATORS[chain.operator]
+        if chain.operator not in ("==", "!="):
+            days = [days_of(x.levels) for x in (left, right)]
+            if days[0] is None or days[1] is None:
+                raise ValueError("of labels, only dates such as '2024-03-01' have an order. Use %in%")
+            return truth(
+                compare(np.append(days[0], 0)[left.codes], np.append(days[1], 0)[right.codes]), missing
+            )
+        for side, other in zip(chain.operands, (right, left), strict=True):
+            if isinstance(side, Literal):
+                return truth(compare(self._among(chain, other, side.value).codes, 1), missing)
+        return truth(compare(left.codes, right.codes_among(left.levels)), missing)
+
+    def _finite(self, node: Node, values: np.ndarray, inputs: list[Values], strict: bool) -> np.ndarray:
+        broken = np.isinf(values) if _is_choice(node) or gives_labels(node) else ~np.isfinite(values)
+        broken = broken if values.ndim == 1 else broken.any(axis=1)
+        for operand in inputs if broken.any() and not _is_choice(node) else ():
+            broken &= ~is_missing(operand)
+        if not broken.any():
+            return values
+        if not strict:
+            return np.where(broken, np.inf, values.T).T
+        row = int(broken.argmax())
+        given = " and ".join(f"{x[row]:g}" for x in inputs[:2] if not isinstance(x, Factor))
+        raise InputError(
+            f"'{node}' is not a finite number in {self.place(row)}, where it is given {given or 'labels'}. "
+            "Change the transform, or remove such rows."
+        )
+
+
+def take_rows(values: Values, rows: np.ndarray) -> Values:
+    """Keep some rows of a column, and of a factor the levels that occur in them."""
+    return values.take(rows) if isinstance(values, Factor) else values[rows]

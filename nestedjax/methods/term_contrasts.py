@@ -1,6 +1,5 @@
 """The hypotheses of type II and type III tables, as contrasts of the coefficients."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -63,28 +62,33 @@ def _adjusted(plan: MatrixPlan, x: np.ndarray, term: str) -> np.ndarray:
                 rows.append(np.where(np.isin(np.arange(x.shape[1]), before), 0, left @ x / length**2))
     if len(rows) == len(plan.terms[term]) and not any(map(contains, plan.terms)):
         # The same hypothesis in the basis of type III, on which Satterthwaite's df depend a little.
-        return np.eye(x.shape[1])[list(plan.terms[term])]
+        own_columns = np.eye(x.shape[1])[list(plan.terms[term])]
+        is_recoded = not own.isdisjoint(plan.contrasts)
+        return _averaged(plan, term) * own_columns.any(axis=0) if is_recoded else own_columns
     return np.reshape(rows, (-1, x.shape[1]))
 
 
 def _averaged(plan: MatrixPlan, term: str) -> np.ndarray:
     """Type III: a term's own contrasts, averaged over the levels of other factors, at covariates of zero."""
-    picks = [dict(product) for product in plan.products]
-    covariates = [{pick for pick in product if pick[0] not in plan.levels} for product in plan.products]
-    rows = np.zeros((len(plan.terms[term]), len(picks)))
-    for (i, own), j in itertools.product(enumerate(plan.terms[term]), range(len(picks))):
-        if covariates[own] != covariates[j]:
-            continue
-        weight = 1.0
-        for factor in (picks[own].keys() | picks[j].keys()) & plan.levels.keys():
-            if factor not in picks[own]:
-                weight /= len(plan.levels[factor])
+    picks, own = [dict(product) for product in plan.products], list(plan.terms[term])
+    kinds: dict[frozenset[Any], int] = {}
+    covariates = [
+        frozenset(pick for pick in product if pick[0] not in plan.levels) for product in plan.products
+    ]
+    kind = np.array([kinds.setdefault(each, len(kinds)) for each in covariates])
+    rows = (kind[own, None] == kind).astype(float)
+    present = {frozenset(plan.products[column]) for column in own}
+    for factor, levels in plan.levels.items():
+        # Each row's weights on the levels. A contrast is always with the first level, whatever the coding.
+        weights = np.zeros((len(own), len(levels)))
+        for row, column in zip(weights, own, strict=True):
+            if (index := picks[column].get(factor)) is None:
+                row[:] = 1 / len(levels)
                 continue
-            level, other = picks[own][factor], picks[j].get(factor)
-            at_level, at_first = other in (level, None), other in (0, None)
-            # A factor has a column for its first level just where it is not coded by contrasts with that.
-            first_column = picks[own] | {factor: 0}
-            is_contrast = not any(picks[column] == first_column for column in plan.terms[term])
-            weight *= at_level - is_contrast * at_first
-        rows[i, j] = weight
+            row[index if index < len(levels) else index - len(levels) + 1] = 1
+            # A factor has a column for its first level just where it is not coded by contrasts.
+            row[0] -= frozenset((picks[column] | {factor: 0}).items()) not in present
+        coded = [weights @ plan.contrasts[factor].matrix] if factor in plan.contrasts else []
+        by_pick = np.hstack([weights, *coded, weights.sum(axis=1, keepdims=True)])
+        rows *= by_pick[:, [pick.get(factor, -1) for pick in picks]]
     return rows

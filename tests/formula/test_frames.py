@@ -45,9 +45,11 @@ def test_every_kind_of_frame_drops_the_same_rows(kind):
     assert_array_equal(frame.x, [[1, 1, 1], [1, 2, 0], [1, 7, 0], [1, 9, 1]])
     assert_array_equal(frame.y, [1.5, 2.5, 7.5, 8.5])
     assert (list(frame.terms[0].levels), frame.terms[0].codes.tolist()) == (["2", "10"], [1, 0, 1, 0])
-    assert frame.notes == (
-        "Dropped 4 of 8 rows for missing values ('y' in 1, 'x' in 1, 'f' in 1, 'g' in 1), first row 3.",
+    dropped, placeholder = frame.notes
+    assert dropped == (
+        "Dropped 4 of 8 rows for missing values ('y' in 1, 'x' in 1, 'f' in 1, 'g' in 1), first row 3."
     )
+    assert placeholder.startswith("'f' has 'NA' in 2 rows, which was taken as a level")
 
 
 def test_jax_and_masked_arrays():
@@ -201,9 +203,14 @@ def test_new_rows():
     assert np.asarray(new.terms[1].labels).tolist() == ["01:2", "02:2", "9:1"]
     new = encode(frame, {"f": Factor(np.array([0]), ["a", "b"]), "x": [3], "a": ["02"]})
     assert [term.codes.tolist() for term in new.terms] == [[1], [-1]] and new.terms[1].labels is None
+    new = encode(
+        frame, {"f": ["a", None, "b"], "x": [np.nan, 1, 4], "a": ["01", "01", None]}, random=[False] * 2
+    )
+    assert (new.incomplete.tolist(), new.x[2].tolist()) == ([True, True, False], [1, 1, 1])
+    new = encode(frame, {"f": ["a", "b"], "x": [np.nan, 1], "a": ["01", None]})
+    assert new.incomplete.all() and new.terms[0].codes.tolist() == [-1, -1]
     for rows, message in [
         ({"f": ["c"], "x": [1]}, "'f' is 'c' in row 1, a level that"),
-        ({"f": ["a"], "x": [np.nan]}, "'x' is missing in row 1"),
         ({"f": ["a"]}, "no column 'x'"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -1,5 +1,6 @@
 """Columns that are in memory: lists, arrays, and the series of pandas, Polars and Arrow."""
 
+import datetime
 import decimal
 import numbers
 from collections.abc import Iterable, Mapping, Sequence, Set
@@ -8,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.data.factors import Factor
+from nestedjax.data.factors import TRUTH, Factor, NumberLabels
 from nestedjax.data.options import ReadOptions
 from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn, TextColumn
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.numerals import Style
+from nestedjax.data.times import elapsed_text
 from nestedjax.errors import InputError
 from nestedjax.support.wording import counted, quoted
 
@@ -25,6 +27,8 @@ def library_of(thing: Any) -> str:
 
 def table_of(data: Any, options: ReadOptions) -> Dataset:
     """Wrap a frame or a dict of columns, without copying any."""
+    if library_of(data) == "pandas" and hasattr(data, "columns"):
+        return _pandas_table(data, options)
     names, columns = _named_columns(data)
     lengths = [_length(name, column) for name, column in zip(names, columns, strict=True)]
     for name, length in zip(names, lengths, strict=True):
@@ -34,15 +38,70 @@ def table_of(data: Any, options: ReadOptions) -> Dataset:
                 "Give every column one value for each row."
             )
     n_rows = lengths[0] if lengths else len(data)
-    return Dataset(names, n_rows, lambda at: column_of(names[at], columns[at], options))
+    index = next((column.index for column in columns if _is_series(column)), None)
+
+    def fetch(at: int) -> Column:
+        return column_of(names[at], aligned(names[at], columns[at], index), options)
+
+    def fetch_block(positions: list[int]) -> np.ndarray | None:
+        chosen = [columns[at] for at in positions]
+        if library_of(data) == "polars" and all(column.dtype.is_float() for column in chosen):
+            chosen = [column.to_numpy() for column in chosen]
+        is_plain = all(
+            type(own) is np.ndarray and own.dtype.kind in "iuf" and own.ndim == 1 for own in chosen
+        )
+        return np.array(chosen, dtype=np.float64) if is_plain and options.missing is None else None
+
+    return Dataset(names, n_rows, fetch, index=index, fetch_block=fetch_block)
+
+
+def _pandas_table(data: Any, options: ReadOptions) -> Dataset:
+    """Wrap a frame without touching its columns, which may be many thousands."""
+    indexes = [name for name in data.index.names if name is not None and name not in data.columns]
+    names, width = [*map(str, data.columns.tolist()), *map(str, indexes)], data.shape[1]
+
+    def fetch(at: int) -> Column:
+        values = data.iloc[:, at] if at < width else data.index.get_level_values(indexes[at - width])
+        return column_of(names[at], values, options)
+
+    def fetch_block(positions: list[int]) -> np.ndarray | None:
+        if max(positions) >= width or options.missing is not None:
+            return None
+        chosen = data.iloc[:, positions]
+        if not all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(chosen.dtypes.tolist())):
+            return None
+        return np.array(chosen.to_numpy(np.float64).T, order="C")
+
+    return Dataset(names, len(data), fetch, index=data.index, fetch_block=fetch_block)
+
+
+def _is_series(values: Any) -> bool:
+    return not isinstance(values, np.ndarray) and hasattr(values, "iloc") and library_of(values) == "pandas"
+
+
+def aligned(name: str, values: Any, index: Any) -> Any:
+    """Put a pandas series in the order of the data's index, as pandas would. All else goes by position."""
+    if index is None or not _is_series(values) or values.index.equals(index):
+        return values
+    may_match = values.index.is_unique and (index.is_unique or len(values) != len(index))
+    if may_match and (places := values.index.get_indexer(index)).min(initial=0) >= 0:
+        return values.iloc[places]
+    is_numbered = [own.tolist() == list(range(len(own))) for own in (values.index, index)]
+    if any(is_numbered) and (is_numbered[0] or not values.index.isin(index).any()):
+        return values  # One of the two has only the numbers that pandas gives by default.
+    raise InputError(
+        f"{quoted(name)} is a series whose index does not match that of the data. Give it the data's index, "
+        "or pass .to_numpy() to match the rows by position."
+    )
 
 
 def with_array(table: Dataset, name: str, values: Any) -> Dataset:
     """Return a table with one more column."""
-    column, last = column_of(name.strip("`"), values, ReadOptions()), len(table.names)
+    shown, last = name.strip("`"), len(table.names)
+    column = column_of(shown, aligned(shown, values, table.index), ReadOptions())
     if len(column) != table.n_rows:
         raise InputError(
-            f"{quoted(name.strip('`'))} has {counted(len(column), 'value')}, and the data have "
+            f"{quoted(shown)} has {counted(len(column), 'value')}, and the data have "
             f"{counted(table.n_rows, 'row')}. Give one for each row, or the name of a column."
         )
     return replace(
@@ -63,11 +122,7 @@ def _named_columns(data: Any) -> tuple[list[str], list[Any]]:
     library = library_of(data)
     if library == "polars" and hasattr(data, "collect"):
         data = data.collect()
-    if library == "pandas" and hasattr(data, "columns"):
-        pairs = list(data.items())
-        indexes = [name for name in data.index.names if name is not None and name not in data.columns]
-        pairs += [(name, data.index.get_level_values(name)) for name in indexes]
-    elif library == "polars" and hasattr(data, "get_columns"):
+    if library == "polars" and hasattr(data, "get_columns"):
         pairs = [(column.name, column) for column in data.get_columns()]
     elif library == "pyarrow" and hasattr(data, "column_names"):
         pairs = list(zip(data.column_names, data.columns, strict=True))
@@ -89,6 +144,8 @@ def column_of(name: str, values: Any, options: ReadOptions) -> Column:
     """Wrap one column of values."""
     style = Style(options, usual=".", typed=True)
     if isinstance(values, Factor):
+        if isinstance(values.levels, NumberLabels):
+            return CodedNumbers(values.codes, values.levels.values)
         return TextColumn(values.codes, values.levels, style, declared=True)
     is_flat = getattr(values, "ndim", 1) == 1 and len(getattr(values, "shape", (0,))) == 1
     if isinstance(values, str | bytes | Mapping | Set) or not isinstance(values, Iterable) or not is_flat:
@@ -103,9 +160,14 @@ def column_of(name: str, values: Any, options: ReadOptions) -> Column:
         values = values.tolist()
     if hasattr(values, "__array__"):
         values = np.asarray(values)
-        if values.dtype.kind in "biuf":
+        if values.dtype.kind == "b":
+            return TextColumn(values.astype(np.intp), TRUTH, style)
+        if values.dtype.kind in "iuf":
             return NumberColumn(values, options.missing)
-        if values.dtype.kind in "mM":
+        if values.dtype.kind == "m":
+            distinct, codes = np.unique(values, return_inverse=True)
+            return _coded(codes, distinct.astype("m8[us]").tolist(), style, declared=False)
+        if values.dtype.kind == "M":
             values = np.where(np.isnat(values), "", values.astype(str))
         values = values.tolist()
     return _from_objects(name, list(values), style)
@@ -117,7 +179,7 @@ def _not_a_column(name: str) -> InputError:
 
 def _from_objects(name: str, values: list[Any], style: Style) -> Column:
     kinds = set(map(type, values))
-    if kinds in ({bool}, {float}) or (kinds == {int} and max(map(abs, values)) < 2**63):
+    if kinds == {float} or (kinds == {int} and max(map(abs, values)) < 2**63):
         return NumberColumn(np.array(values), style.options.missing)
     if kinds != {str}:
         values = [_cell(name, value) for value in values]
@@ -125,12 +187,16 @@ def _from_objects(name: str, values: list[Any], style: Style) -> Column:
 
 
 def _cell(name: str, value: Any) -> str | int | float:
+    if isinstance(value, np.timedelta64 | np.datetime64):
+        value = value.astype(f"{value.dtype.kind}8[us]")
     if hasattr(value, "item") and getattr(value, "ndim", None) == 0:
         value = value.item()
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
     if isinstance(value, str | bool):
         return str(value)
+    if isinstance(value, datetime.timedelta):
+        return elapsed_text(datetime.timedelta(value.days, value.seconds, value.microseconds))
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if isinstance(value, int):
@@ -152,20 +218,22 @@ def _coded(codes: np.ndarray, cells: Iterable[Any], style: Style, declared: bool
 def _from_pandas(values: Any, style: Style) -> Any:
     import pandas as pd
 
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = pd.Series(np.asarray(values))
+    if str(values.dtype).startswith("dictionary"):
+        values = values.array.__arrow_array__().to_pandas()
     if isinstance(values.dtype, pd.CategoricalDtype):
         factor = pd.Categorical(values)
-        if factor.categories.dtype.kind in "iu" and style.options.missing is None:
-            return CodedNumbers(factor.codes.astype(np.intp), factor.categories.to_numpy())
+        if factor.categories.dtype.kind in "iuf" and style.options.missing is None:
+            return CodedNumbers(factor.codes.astype(np.intp), np.array(factor.categories.tolist()))
         return _coded(factor.codes, factor.categories.tolist(), style, declared=True)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy()
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind in "iuf":
         if not pd.isna(values).any():
             return values.to_numpy(dtype=values.dtype.numpy_dtype)
         array = values.to_numpy(dtype=np.float64, na_value=np.nan)
         return array if values.dtype.kind == "f" or _is_exact(array) else values.tolist()
-    if values.dtype.kind in "mM":
-        values = values.astype(str).where(~pd.isna(values))
     try:
         codes, cells = pd.factorize(values)
     except (TypeError, NotImplementedError):  # Cells that are lists
@@ -181,7 +249,11 @@ def _is_exact(floats: np.ndarray) -> bool:
 def _from_polars(values: Any, style: Style) -> Any:
     import polars as pl
 
-    if values.dtype.is_integer() or values.dtype.is_float() or values.dtype == pl.Boolean:
+    if values.dtype == pl.Boolean:
+        return TextColumn(values.cast(pl.Int64).fill_null(-1).to_numpy(), TRUTH, style)
+    if str(values.dtype).endswith("Int128"):  # NumPy has no such type.
+        return values.to_list()
+    if values.dtype.is_integer() or values.dtype.is_float():
         if not values.null_count():
             return values.to_numpy()
         array = values.cast(pl.Float64).to_numpy()

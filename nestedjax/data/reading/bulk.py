@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from nestedjax.data.reading.columns import MISSING, Column, NumberColumn, TextColumn
-from nestedjax.data.reading.dataset import Dataset
-from nestedjax.data.reading.grid import Row, is_comment, place_of
+from nestedjax.data.reading.dataset import Dataset, Places
+from nestedjax.data.reading.grid import Row, is_comment
 from nestedjax.data.reading.numerals import Style, marks_shown
 
 _BLOCK = 2**17  # bytes scanned at a time, to stay in cache
@@ -108,7 +108,7 @@ def read_bulk(
             return NumberColumn(values.to_numpy(), style.options.missing, spelling=lambda: as_text(at))
         return as_text(at)
 
-    return Dataset(names, n_rows, fetch, place_of(lambda row: sample[0].line + row, "line"))
+    return Dataset(names, n_rows, fetch, Places(range(sample[0].line, sample[0].line + n_rows)))
 
 
 @cache

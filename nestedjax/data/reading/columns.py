@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.data.factors import Factor, NumberLabels, factor_of_numbers, number_label
+from nestedjax.data.factors import TRUTH, Factor, NumberLabels, factor_of_numbers, number_label
 from nestedjax.data.options import setting
 from nestedjax.data.reading.numerals import Style, is_ambiguous, parse_number
-from nestedjax.support.wording import in_formula, quoted
+from nestedjax.data.times import are_elapsed, days_of, elapsed_days, plain_moments
+from nestedjax.support.wording import in_formula, listing, quoted
 
 MISSING = frozenset(["", "NA", ".", "#N/A", "NaN", "nan", "N/A", "n/a", "<NA>", "NULL", "#NULL!"])
 # These could be labels, but are no numbers.
@@ -52,6 +53,10 @@ class Column(ABC):
 
     def variable(self) -> np.ndarray | Factor:
         """Return numbers if the column holds numbers, and else labels."""
+        return self.numbers()
+
+    def scores(self) -> np.ndarray | Factor:
+        """Return numbers if the cells spell any, and else labels."""
         return self.numbers()
 
     def notes(self, kind: str, name: str) -> list[str]:
@@ -92,8 +97,6 @@ class NumberColumn(Column):
     def labels(self) -> Factor:
         if self.spelling is not None:
             return self.spelling().labels()
-        if self.values.dtype.kind == "b":
-            return Factor(self.values.astype(np.intp), ["False", "True"], declared=True)
         factor = factor_of_numbers(self.values)
         if absent := {number_label(value) for value in _missing_values(self.missing)}:
             return factor.arrange([i for i, level in enumerate(factor.levels) if level not in absent])
@@ -142,7 +145,26 @@ class TextColumn(Column):
     @cached_property
     def _texts(self) -> list[str]:
         is_plain = set(map(type, self.cells)) == {str} and all(map(str.isascii, self.cells))
-        return list(map(str.strip if is_plain else clean_text, self.cells))
+        texts = plain_moments(list(map(str.strip if is_plain else clean_text, self.cells)))
+        written = [text for text in texts[:30] if text not in self._missing]
+        if len(texts) < 30 and all(text.capitalize() in TRUTH for text in written):
+            return [text.capitalize() if text in written else text for text in texts]
+        return texts
+
+    @cached_property
+    def _spelt_values(self) -> dict[str, float]:
+        """The values of cells that are all booleans, or all elapsed times; or else nothing."""
+        values = {}
+        for text in self._texts:
+            if text not in self._missing and text != "NaT":
+                if (value := TRUTH.index(text) if text in TRUTH else elapsed_days(text)) is None:
+                    return {}
+                values[text] = value
+        return values
+
+    @cached_property
+    def _is_elapsed(self) -> bool:
+        return bool(self._spelt_values) and self._spelt_values.keys().isdisjoint(TRUTH)
 
     @cached_property
     def _counts(self) -> np.ndarray:
@@ -155,6 +177,15 @@ class TextColumn(Column):
         return frozenset([""]) if self.style.typed else MISSING
 
     def labels(self) -> Factor:
+        factor = self._labels()
+        if self._is_elapsed and not self.declared:
+            factor = factor.arrange(np.argsort([self._spelt_values.get(level, 0) for level in factor.levels]))
+            return Factor(factor.codes, factor.levels, declared=True)
+        if not self.declared and set(self._written) <= self._missing:  # Stored as numbers, with gaps.
+            return _as_numbers(factor)
+        return factor
+
+    def _labels(self) -> Factor:
         if len(distinct := set(self._texts)) == len(self._texts) and not distinct & self._missing:
             return Factor(self.codes, self._texts, self.declared)
         levels: dict[str, int] = {}
@@ -169,12 +200,30 @@ class TextColumn(Column):
     def variable(self) -> np.ndarray | Factor:
         return self._numbers(may_be_factor=True) if self._holds_numbers else self.labels()
 
+    def scores(self) -> np.ndarray | Factor:
+        values, stray = self._parsed
+        return (
+            self.labels()
+            if stray.any() and np.isnan(values).all() and not self._holds_numbers
+            else self.numbers()
+        )
+
     def notes(self, kind: str, name: str) -> list[str]:
-        if kind == "numbers" or (kind == "variable" and self._holds_numbers):
+        if kind == "scores" and isinstance(scores := self.scores(), Factor):
+            order = listing(scores.take(slice(None)).sorted(natural=False).levels)
+            is_plain = self.declared or _DATE.match(scores.levels[0])
+            return (
+                []
+                if is_plain
+                else [f"{quoted(name)} holds labels, which were numbered from 1 in the order {order}."]
+            )
+        if kind in ("numbers", "scores") or (kind == "variable" and self._holds_numbers):
             return [f"{quoted(name)} {note}" for note in self._number_notes(kind, in_formula(name))]
         return [f"{quoted(name)} {note}" for note in self._label_notes(kind, in_formula(name))]
 
     def _number_notes(self, kind: str, name: str) -> Iterator[str]:
+        if self._is_elapsed and kind == "variable":
+            yield f"holds elapsed times, which were taken in days. For levels, write factor({name})."
         mark = "." if self._decimal == "," else ","
         grouped = [text for text in self._written if mark in text and text not in MISSING]
         if self.style.options.decimal is None and grouped and all(map(is_ambiguous, grouped)):
@@ -193,16 +242,19 @@ class TextColumn(Column):
             yield f"has {quoted(min(kept))}, which was taken as a label and not as a missing value."
         if kind != "variable" or self.declared:
             return
-        if not self._parsed[1].any():
+        if self._spelt_values:
+            if self._is_elapsed:
+                yield f"holds times, and was taken as a factor. For days, write as.numeric({name})."
+        elif not self._parsed[1].any():
             yield (
                 "holds numbers stored as text, and was taken as a factor. "
                 f"For a slope, write as.numeric({name})."
             )
         elif all(map(_DATE.match, self.labels().levels)):
-            yield (
-                "holds dates, and was taken as a factor. "
-                "For a trend, use numbers, such as days since the start."
+            trend = (
+                f"write as.numeric({name})" if days_of(self.labels().levels) is not None else "use numbers"
             )
+            yield f"holds dates, and was taken as a factor. For a trend by the day, {trend}."
 
     @cached_property
     def _written(self) -> list[str]:
@@ -217,6 +269,8 @@ class TextColumn(Column):
         """Each distinct cell's value, NaN if it has none; and whether it is a stray in use."""
         values = np.full(len(self.cells), np.nan)
         stray = np.zeros(len(self.cells), dtype=bool)
+        if self._spelt_values:
+            return np.array([self._spelt_values.get(text, np.nan) for text in self._texts], float), stray
         decimal = self._decimal or "."
         for code, (cell, text) in enumerate(zip(self.cells, self._texts, strict=True)):
             if text in self._missing:
@@ -233,6 +287,8 @@ class TextColumn(Column):
         """Tell a number column, with or without stray cells, from a factor."""
         if self.declared:
             return False
+        if self._spelt_values:
+            return self._is_elapsed and are_elapsed(list(self._spelt_values))
         values, stray = self._parsed
         is_number = ~np.isnan(values)
         if not stray.any():
@@ -276,6 +332,14 @@ class TextColumn(Column):
                 f"{setting('decimal', ',')} or --decimal '.'.",
             )
         return _finite(np.append(values, np.nan)[self.codes], self.style.options.missing)
+
+
+def _as_numbers(factor: Factor) -> Factor:
+    """Mark labels as numbers with no spelling of their own, unless one would lose digits."""
+    values = np.array([float(level) for level in factor.levels])
+    if list(NumberLabels(values)) != list(factor.levels):
+        return factor
+    return Factor(factor.codes, NumberLabels(values)).arrange(np.argsort(values))
 
 
 def clean_text(cell: Any) -> str:

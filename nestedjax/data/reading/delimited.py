@@ -20,6 +20,12 @@ BULK_BYTES = 500_000  # From about here, pandas' parser repays the time to impor
 # What settles a tie: commas and spaces also occur inside cells.
 _PREFERENCE = {"\t": 0.03, ";": 0.02, "|": 0.01, ",": 0.0, " ": -0.2}
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+# A name such as <id> is no tag: markup declares itself, closes a tag, or starts with one of HTML's.
+_MARKUP = re.compile(
+    r"""\s*(<[?!]|<[a-z][\s\S]*</[a-z]|<[a-z][^,;\t\n<]*>\s*\n\s*<|"""
+    r"""<(html|table)\b[^,;\t>]*>\s*<|[\[{]\s*[\[{"])""",
+    re.IGNORECASE,
+)
 _USUAL_DECIMAL = {",": ".", ";": ","}
 
 
@@ -28,7 +34,7 @@ def read_delimited(raw: bytes, path: str | None, shown: str, options: ReadOption
     content, notes = to_utf8(raw, shown, options.encoding)
     first_lines = itertools.islice(io.BytesIO(content), grid.SAMPLE_ROWS + (options.header or 0))
     head = [line.decode() for line in first_lines] or [""]
-    if re.match(r"""\s*(<[?!a-zA-Z][^,;\t\n]*>|[\[{]\s*[\[{"])""", head[0] + "".join(head[1:3])):
+    if _MARKUP.match("".join(head[:3])):
         raise InputError(f"{shown} looks like HTML, XML or JSON. Save the table as CSV or as a workbook.")
     declared = re.fullmatch(r'"?sep=(.)"?\n', head[0])  # Excel's own hint
     delimiter = _given_delimiter(options.delimiter or (declared[1] if declared else None))

@@ -2,13 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 from nestedjax.data.options import ReadOptions, setting
 from nestedjax.data.reading.columns import MISSING, TextColumn, clean_text
-from nestedjax.data.reading.dataset import Dataset
+from nestedjax.data.reading.dataset import Dataset, Places
 from nestedjax.data.reading.numerals import Style, is_number, marks_shown
 from nestedjax.errors import InputError
 from nestedjax.support.wording import quoted
@@ -172,13 +172,6 @@ def header_hint(header: Row, unit: str) -> str:
     )
 
 
-def place_of(line_of: Callable[[int], int], unit: str) -> Callable[[int], str]:
-    """Name a row as its owner would look for it."""
-    if unit == "row":
-        return lambda row: f"row {line_of(row)} of the sheet"
-    return lambda row: f"row {row + 1} (line {line_of(row)})"
-
-
 def grid_table(
     names: Sequence[str], body: Sequence[Row], style: Style, unit: str, notes: Sequence[str], hint: str
 ) -> Dataset:
@@ -187,7 +180,7 @@ def grid_table(
         names,
         len(body),
         lambda at: TextColumn.of([row.cells[at] for row in body], style),
-        place_of(lambda row: body[row].line, unit),
+        Places([row.line for row in body], unit),
         tuple(notes),
         hint,
     )

@@ -1,5 +1,6 @@
 """Excel and OpenDocument workbooks, through calamine."""
 
+import datetime
 import io
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ from nestedjax.data.options import ReadOptions, setting
 from nestedjax.data.reading import grid
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.grid import Row
+from nestedjax.data.times import elapsed_text
 from nestedjax.errors import InputError
 from nestedjax.support.wording import listing, quoted, suggestion
 
@@ -64,18 +66,15 @@ def _named_sheet(names: list[str], wanted: str | int, shown: str) -> str:
 
 
 def _load(sheet: Any) -> _Sheet:
-    def plain(cell: Any) -> str | float:
-        return (
-            cell
-            if type(cell) in (float, str, int)
-            else str(cell).upper()
-            if type(cell) is bool
-            else str(cell)
-        )
-
     lines = enumerate(sheet.to_python(skip_empty_area=False), start=1)
-    rows = [Row(line, list(map(plain, cells))) for line, cells in lines if any(map(grid.is_filled, cells))]
+    rows = [Row(line, list(map(_plain, cells))) for line, cells in lines if any(map(grid.is_filled, cells))]
     return _Sheet(sheet.name, rows, getattr(sheet, "merged_cell_ranges", None) or [])
+
+
+def _plain(cell: Any) -> str | float:
+    if type(cell) in (float, str, int):
+        return cell
+    return elapsed_text(cell) if isinstance(cell, datetime.timedelta) else str(cell)
 
 
 def _choose(sheets: list[_Sheet], shown: str) -> tuple[_Sheet, list[str]]:
