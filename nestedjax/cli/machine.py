@@ -57,13 +57,12 @@ def replicate_as_csv(study: "Study", replicate: int, scenario: int) -> str:
     """Return the data of one replicate: its response, and the columns that the true model uses."""
     import numpy as np
 
-    from nestedjax.formula.expansion import parse_formula
     from nestedjax.formula.syntax import label
     from nestedjax.formula.transforms import uses_of
 
     response = study.response(replicate, scenario=scenario)
     frame = study._plans[scenario].scenario.model._design.frame
-    parsed = parse_formula(frame.formula)
+    parsed = frame.parsed
     single = () if parsed.many else parsed.responses
     # The response of log(y) is drawn on that scale, so the file's own y must not pass for it.
     observed = {name for name, _ in uses_of([single], "numbers")}

@@ -7,6 +7,7 @@ from jax import Array
 
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
+from nestedjax.formula.matrix import spelt_among
 from nestedjax.likelihood.problem import Solution
 from nestedjax.structures.base import pytree
 
@@ -76,6 +77,7 @@ def components(design: Design, variances: Any, covariances: Any = None) -> Array
 def _vector(what: str, values: Any, names: tuple[str, ...]) -> Array:
     wanted = f"{what} must hold {len(names)} numbers, for {', '.join(names) or 'nothing'}"
     if isinstance(values, dict):
+        values = {spelt_among(name, names): value for name, value in values.items()}
         if set(values) != set(names):
             raise InputError(f"{wanted}. It names {', '.join(map(str, values)) or 'nothing'}.")
         values = [values[name] for name in names]

@@ -10,6 +10,7 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
+from nestedjax.formula.matrix import spelt_among
 from nestedjax.methods.catalogue import notes
 from nestedjax.methods.programs import fit_one
 
@@ -91,8 +92,17 @@ def cautions(fit: Fit) -> list[str]:
     return messages
 
 
+class _ByName(dict[str, float]):
+    """Estimates that also answer to a boolean's other names, such as `lg[T.TRUE]` for `lg`."""
+
+    def __missing__(self, name: str) -> float:
+        if (own := spelt_among(name, self)) not in self:
+            raise KeyError(name)
+        return self[own]
+
+
 def named(names: Any, values: Any) -> dict[str, float]:
-    return dict(zip(names, values.tolist(), strict=True))
+    return _ByName(zip(names, values.tolist(), strict=True))
 
 
 def require_variation(design: Design, y: np.ndarray, fitted_exactly: bool) -> None:

@@ -10,7 +10,7 @@ from nestedjax.design.design import Design
 from nestedjax.errors import NestedjaxWarning
 from nestedjax.fitting.responses.result import Fits
 from nestedjax.fitting.result import Fit
-from nestedjax.formula.frame import build_frame
+from nestedjax.formula.frame import build_frame, explained
 
 
 def fit(
@@ -43,15 +43,16 @@ def fit(
         InputError: If the data, the formula or an option cannot be used.
     """
     frame = build_frame(formula, data, weights=weights, offset=offset, read=read)
-    design = Design(frame, covariances)
-    inputs = [data, *design.covariances.values()]
-    paths = tuple(given for given in inputs if isinstance(given, str | os.PathLike))
-    assert frame.y is not None
-    result = (
-        Fits(design, method, options, paths)
-        if frame.responses
-        else Fit(design, frame.y, method, options, paths)
-    )
+    with explained(frame.context):
+        design = Design(frame, covariances)
+        inputs = [data, *design.covariances.values()]
+        paths = tuple(given for given in inputs if isinstance(given, str | os.PathLike))
+        assert frame.y is not None
+        result = (
+            Fits(design, method, options, paths)
+            if frame.responses
+            else Fit(design, frame.y, method, options, paths)
+        )
     for note in result.warnings:
         warnings.warn(note, NestedjaxWarning, stacklevel=2)
     return cast(Fit, result)

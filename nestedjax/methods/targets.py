@@ -9,6 +9,7 @@ import numpy as np
 
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
+from nestedjax.formula.matrix import spelt_among
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Constraint
 from nestedjax.methods.term_contrasts import term_contrasts
@@ -43,6 +44,7 @@ class Variance:
 
 def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
     """Find what a name, a contrast or a list of them stands for."""
+    name = spelt_among(name, [*design.frame.coef_names, *design.variance_names])
     if of is not None and of not in KINDS:
         raise InputError(f"of={of!r} is unknown. Choose one of: {', '.join(KINDS)}.")
     if of not in (None, "coef"):
@@ -117,6 +119,7 @@ def _row(design: Design, given: Any) -> np.ndarray:
     names = design.coef_names
     weights = {given: 1} if isinstance(given, str) else given
     if isinstance(weights, Mapping):
+        weights = {spelt_among(name, names): weight for name, weight in weights.items()}
         for name in weights:
             if name in design.aliased:
                 raise InputError(

@@ -17,7 +17,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.parameters import Estimate, Params, coefficients, components
 from nestedjax.design.replacements import column, is_reml, numbers, replacements, response
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.formula.frame import build_frame
+from nestedjax.formula.frame import build_frame, explained
 from nestedjax.methods import programs, pure
 from nestedjax.methods.batch import solve_many
 from nestedjax.methods.catalogue import bind, is_general
@@ -63,7 +63,8 @@ class Model:
         read: ReadOptions | None = None,
     ) -> None:
         frame = build_frame(formula, data, weights=weights, offset=offset, read=read, need_response=False)
-        self._adopt(Design(frame, covariances))
+        with explained(frame.context):
+            self._adopt(Design(frame, covariances))
         for note in self._design.notes:
             warnings.warn(note, NestedjaxWarning, stacklevel=2)
 

@@ -8,7 +8,6 @@ import numpy as np
 from nestedjax.data.factors import Factor
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
-from nestedjax.formula.expansion import parse_formula
 from nestedjax.formula.frame import Frame, build_frame
 from nestedjax.model.model import Model
 from nestedjax.simulation.custom import Key
@@ -109,7 +108,7 @@ def _on_the_same_rows(design: Design, formula: str) -> Model:
 
 def _given_offset(true: Frame) -> np.ndarray | None:
     """Return what `offset=` gave. It belongs to the design, as the weights do; offset() to the formula."""
-    written = len(parse_formula(true.formula).offsets)
+    written = len(true.parsed.offsets)
     if not written:
         return true.offset
     if written == len(true.recipe.offsets):

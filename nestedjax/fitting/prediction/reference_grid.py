@@ -12,7 +12,7 @@ from nestedjax.data.reading import load
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.fitting.prediction.functions import Functions, of_rows
-from nestedjax.formula.expansion import Term, parse_formula, term_name
+from nestedjax.formula.expansion import Term, term_name
 from nestedjax.formula.new_rows import NewRows, NewTerm, encode
 from nestedjax.formula.transforms import uses
 from nestedjax.support.memory import require_memory
@@ -52,7 +52,7 @@ def marginal_functions(design: Design, named: list[str], at: Any) -> tuple[dict[
     Other factors are averaged with equal weights, and covariates stand at their means. A random term
     counts if its grouping is named; the others stand at their mean of zero.
     """
-    frame, parsed = design.frame, parse_formula(design.frame.formula)
+    frame, parsed = design.frame, design.frame.parsed
     axes = _axes(design, named, at)
     groups = {term_name(bar.group): _columns([bar.group], "labels") for bar in parsed.bars}
     included = [groups[term.group] <= set(named) for term in frame.terms]
@@ -113,7 +113,7 @@ def _written(values: Values) -> list[str]:
 
 def grid_columns(design: Design) -> list[str]:
     """Return the columns that new rows are read for: not the response or the weights."""
-    groups = [bar.group for bar in parse_formula(design.frame.formula).bars]
+    groups = [bar.group for bar in design.frame.parsed.bars]
     used = _columns(groups, "labels") | {name for name, _ in design.frame.recipe.kinds}
     return [name for name in design.frame.variables if name in used]
 
