@@ -7,10 +7,10 @@ import numpy as np
 from scipy import special
 
 from nestedjax.design.design import Design
-from nestedjax.design.terms import Term
 from nestedjax.errors import InputError
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.fitting import evaluation
+from nestedjax.fitting.nesting import boundary_rank, mean_within
 from nestedjax.fitting.result import Fit
 from nestedjax.inference.bootstrap import LEAST_CONVERGED
 from nestedjax.likelihood.draws import draw_rows
@@ -65,21 +65,22 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
         if not large.converged:
             raise InputError(f"The fit of '{large.formula}' did not converge. Simplify its random terms.")
         test: list[Any] = [None] * 3
-        if number and is_special_case(ordered[number - 1], large):
-            small = ordered[number - 1]
+        small = ordered[number - 1]
+        df = large._n_parameters - small._n_parameters
+        added = boundary_rank(small._design, large._design) if number else None
+        if added is not None and df:
             statistic = max(2 * (large.loglik - small.loglik), 0)
-            df = large._n_parameters - small._n_parameters
-            added = len(large.variances) - len(small.variances)
             if method == "bootstrap":
                 p = _bootstrap_p(small, large, statistic, reml, count, seed)
             else:
-                p = _chi2_p(statistic, df, on_bound=added > 0)
+                p = chi2_p(statistic, df, on_bound=added > 0)
                 notes += [_boundary_note(number + 1, df, added)] if added else []
             test = [statistic, df, p]
+        elif added is not None and boundary_rank(large._design, small._design) is not None:
+            notes.append(f"Models {number} and {number + 1} are one model, written in two ways.")
         elif number:
-            notes.append(
-                f"Model {number} is not nested in model {number + 1}, so compare them by AIC or BIC."
-            )
+            reason = "is not nested in" if added is None else "has as many parameters as"
+            notes.append(f"Model {number} {reason} model {number + 1}, so compare them by AIC or BIC.")
         rows.append([large.formula, large._n_parameters, large.loglik, large.aic, large.bic, *test])
     if method == "bootstrap":
         notes.append(f"Each p is from {count:,} data sets drawn from the smaller model.")
@@ -88,7 +89,8 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
     return Table(columns, rows, f"Likelihood-ratio tests ({'REML' if reml else 'ML'})", notes, formats)
 
 
-def _chi2_p(statistic: float, df: int, on_bound: bool) -> float:
+def chi2_p(statistic: float, df: int, on_bound: bool) -> float:
+    """Return a likelihood ratio's p-value: on a boundary, from the mixture of Stram and Lee (1994)."""
     if statistic < _TIE:
         return 1.0
     fewer = special.chdtrc(df - 1, statistic) if df > 1 else 0
@@ -136,37 +138,12 @@ def require_same_response(fits: tuple[Fit, ...]) -> None:
 def _same_fixed(first: Design, second: Design) -> bool:
     """Tell whether two restricted likelihoods are comparable: X has one span, and one volume."""
     volumes = [np.sum(np.log(np.abs(np.diag(design.compressed.basis)))) for design in (first, second)]
-    same_span = len(first.coef_names) == len(second.coef_names) and _mean_within(first, second)
+    same_span = len(first.coef_names) == len(second.coef_names) and mean_within(first, second)
     return same_span and abs(volumes[0] - volumes[1]) < 1e-8
 
 
 def is_special_case(small: Fit, large: Fit) -> bool:
-    """Tell whether every distribution that one model allows, the other allows too."""
-    inner, outer = small._design, large._design
-    errors = [(design.frame.weights, design.covariances.get("residual")) for design in (inner, outer)]
+    """Tell whether every distribution that one model allows, the other allows too, and more."""
     return (
-        small._n_parameters < large._n_parameters
-        and all(np.array_equal(*pair) for pair in zip(*errors, strict=True))
-        and _mean_within(inner, outer)
-        and all(any(_term_within(term, other) for other in outer.terms) for term in inner.terms)
+        small._n_parameters < large._n_parameters and boundary_rank(small._design, large._design) is not None
     )
-
-
-def _mean_within(inner: Design, outer: Design) -> bool:
-    x, wider = (
-        design.frame.x[:, design.compressed.kept] @ design.compressed.basis for design in (inner, outer)
-    )
-    first, second = (np.zeros(inner.n) if d.frame.offset is None else d.frame.offset for d in (inner, outer))
-    return _spans(wider, np.column_stack([x, first - second]))
-
-
-def _term_within(inner: Term, outer: Term) -> bool:
-    known: Any = [None if term.known is None else term.known.matrix for term in (inner, outer)]
-    same_levels = inner.partition.count == outer.partition.count and inner.partition.refines(outer.partition)
-    return same_levels and np.array_equal(*known) and _spans(outer.columns().T, inner.columns().T)
-
-
-def _spans(wider: np.ndarray, columns: np.ndarray) -> bool:
-    unit = np.linalg.qr(wider)[0]
-    left = columns - unit @ (unit.T @ columns)
-    return bool(np.all(np.linalg.norm(left, axis=0) <= 1e-6 * np.linalg.norm(columns, axis=0)))
