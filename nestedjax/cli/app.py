@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import io
 import os
 import sys
 import warnings
@@ -12,7 +11,7 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 from nestedjax import __version__
-from nestedjax.cli.console import tell
+from nestedjax.cli.console import prepare_streams, tell
 from nestedjax.errors import InputError, NestedjaxWarning
 
 # Each is the function of this name in the module of this name, and loads only when it is called.
@@ -47,9 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         arguments, sys.unraisablehook = sys.argv[1:], _exit_if_interrupted
         atexit.register(gc.freeze)  # Collecting JAX's objects one by one would only delay the exit.
     tokens = list(arguments)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # A label may lie outside the terminal's encoding.
+    prepare_streams()
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", NestedjaxWarning)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli.console import waiting
+from nestedjax.cli import formats
+from nestedjax.cli.console import write
 from nestedjax.cli.options import (
     DEFAULT_DATA,
     DataOptions,
@@ -22,19 +22,17 @@ from nestedjax.cli.options import (
     prior_ratios,
     words,
 )
+from nestedjax.cli.tables import TableName, TableOptions, of_frame, table_of
 from nestedjax.errors import InputError
 from nestedjax.report import figures
-from nestedjax.report.output import to_json, write_file
-from nestedjax.report.table import Table
+from nestedjax.runtime.waiting import waiting
 
 if TYPE_CHECKING:
-    import pandas as pd
-
+    from nestedjax.fitting.responses.result import Fits
     from nestedjax.fitting.result import Fit
 
 _SHOWING = Parameter(group=Group("What to print instead of the summary (one at most)", sort_key=0))
 _WRITING = Parameter(group=Group("Output", sort_key=0.5))
-_Name = Literal["estimates", "coef", "variances", "icc", "ratios", "terms", "anova", "blups", "residuals"]
 
 
 @Parameter(name="*")
@@ -44,24 +42,28 @@ class _Output:
 
     Attributes:
         table: One table. `estimates` is the whole summary in tidy form; `ratios` has each variance's ratio
-            to the residual's, with exact intervals and tests where they apply; `terms`, type III F tests.
+            to the residual's, with exact intervals and tests where they apply; `terms`, F tests of the
+            fixed terms; `r2`, R-squared with bootstrap intervals.
         means: The marginal means of these columns, such as `variety` or `variety,place`.
         pairwise: The differences between those means, with Tukey's adjustment.
         predict: A file of new rows: predict each, with an interval for a new observation. After
             `--weights`, it needs that column too.
-        format: The form of what is printed.
+        adjust: With `cbind`, adjust p-values for the number of responses: `bh`, `holm` or `bonferroni`.
+        format: The form of what is printed; by default, text.
         json: The same as `--format json`.
-        out: Write to this file instead of printing.
+        out: Write to this file instead of printing, in the format that its name ends in: .csv, .tsv,
+            .xlsx, .json, .tex, .html or .txt.
         report: Also write one self-contained HTML page, with tables and plots, to this file.
         plot: Also draw `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`
             in a PNG, SVG or PDF file. Repeatable.
     """
 
-    table: Annotated[_Name | None, _SHOWING] = None
+    table: Annotated[TableName | None, _SHOWING] = None
     means: Annotated[str | None, _SHOWING, Parameter(metavar="COLUMNS")] = None
     pairwise: Annotated[str | None, _SHOWING, Parameter(metavar="COLUMNS")] = None
     predict: Annotated[str | None, _SHOWING, Parameter(metavar="FILE")] = None
-    format: Annotated[Literal["text", "csv", "latex", "json"], _WRITING] = "text"
+    adjust: Annotated[str | None, _SHOWING, Parameter(metavar="METHOD")] = None
+    format: Annotated[Literal["text", "csv", "latex", "json"] | None, _WRITING] = None
     json: Annotated[bool, _WRITING, Parameter(show_default=False)] = False
     out: Annotated[str | None, _WRITING, Parameter(metavar="FILE")] = None
     report: Annotated[str | None, _WRITING, Parameter(metavar="FILE")] = None
@@ -75,11 +77,16 @@ class _Output:
             if getattr(self, name) is not None
         ]
 
+    def chosen_format(self) -> str:
+        """Return the format that the flags, or else the name of the file, ask for."""
+        asked = chosen_format(self.json, self.format or "text")
+        return formats.format_for(self.out, asked if self.json or self.format else None)
+
     def check(self, inputs: list[str]) -> None:
         """Refuse what would fail only after the fit."""
         if len(self.chosen()) > 1:
             raise InputError(f"{' and '.join(self.chosen())} each choose what to print. Give one of them.")
-        chosen_format(self.json, self.format)
+        self.chosen_format()
         plots = pairs("--plot", self.plot)
         for kind, path in plots.items():
             figures.require_kind(kind)
@@ -87,7 +94,7 @@ class _Output:
         check_outputs([self.out, self.report, *plots.values()], inputs)
 
 
-_DEFAULT_OUTPUT = _Output()
+_DEFAULT_OUTPUT, _DEFAULT_TABLES = _Output(), TableOptions()
 
 
 def fit(
@@ -101,6 +108,7 @@ def fit(
     level: float = 0.95,
     df: Literal["satterthwaite", "kenward-roger", "wald"] | None = None,
     output: _Output = _DEFAULT_OUTPUT,
+    tables: TableOptions = _DEFAULT_TABLES,
     data: DataOptions = DEFAULT_DATA,
 ) -> None:
     """Fit a mixed model to a data file.
@@ -124,6 +132,7 @@ def fit(
             predictions, Kenward and Roger's.
     """
     output.check([file, *data.files(), *filter(None, [output.predict])])
+    tables.check(output.table)
     if "~" in file and "~" not in formula and not os.path.exists(os.path.expanduser(file)):
         raise InputError('The file comes before the formula, as in: nestedjax fit data.csv "y ~ x + (1 | a)"')
     options: dict[str, Any] = {"truncate": True} if truncate else {}
@@ -137,82 +146,62 @@ def fit(
     require_method(method, options)
     if many := parse_formula(formula).many:
         _refuse_for_many(output, level, df)
+    elif output.adjust is not None:
+        raise InputError("--adjust is for the many responses of cbind(). Leave it out.")
     keywords = data.keywords()
     from nestedjax.fitting import fit as fitting
 
     result = fitting.fit(formula, file, method, **keywords, **options)
-    shown = result if many else _shown(result, output, level, df, data.weights)
-    text = _written(shown, chosen_format(output.json, output.format))
+    shown = (
+        _shown_of_many(cast("Fits", result), output, tables)
+        if many
+        else _shown(result, output, tables, level, df, data.weights)
+    )
     if output.report is not None:
         with waiting("Writing the report"):
             result.report(output.report, level=level, df=df or "satterthwaite")
     for kind, path in pairs("--plot", output.plot).items():
         figures.save(result.plot(kind, level=level), path)
+    format = output.chosen_format()
     if output.out is None:
-        sys.stdout.write(text)
+        write(formats.written(shown, format), format)
     else:
-        write_file(output.out, text)
+        formats.save(shown, output.out, format)
 
 
 def _refuse_for_many(output: _Output, level: float, df: str | None) -> None:
+    from nestedjax.fitting.responses.adjustment import adjustment
+
+    adjustment(output.adjust)
     given = {"--report": output.report, "--plot": output.plot, "--level": level != 0.95}
     given["--df"] = df not in (None, "satterthwaite")
-    flags = [flag for flag in output.chosen() if (flag, output.table) != ("--table", "estimates")]
+    flags = [
+        flag for flag in output.chosen() if flag != "--table" or output.table not in ("estimates", "terms")
+    ]
     for flag in [*flags, *filter(given.get, given)]:
         raise InputError(f"{flag} is for one response. Leave it out, or name one in place of cbind().")
 
 
-def _shown(fit: Fit, output: _Output, level: float, df: str | None, weights: str | None) -> Any:
+def _shown_of_many(fits: Fits, output: _Output, tables: TableOptions) -> Any:
+    if output.table == "terms":
+        return fits.term_tests(tables.type or 3, adjust=output.adjust)
+    return fits if output.adjust is None else fits.table(adjust=output.adjust)
+
+
+def _shown(
+    fit: Fit, output: _Output, tables: TableOptions, level: float, df: str | None, weights: str | None
+) -> Any:
     inference: Mapping[str, Any] = {"level": level, "method": df or "kenward-roger"}
     about = f"{100 * level:g}% intervals, {inference['method']}"
     if output.means is not None:
-        return _table(fit.marginal_means(words(output.means), **inference), f"Marginal means ({about})")
+        return of_frame(fit.marginal_means(words(output.means), **inference), f"Marginal means ({about})")
     if output.pairwise is not None:
         title = f"Differences of marginal means ({about}, Tukey's adjustment)"
-        return _table(fit.pairwise(words(output.pairwise), **inference), title)
+        return of_frame(fit.pairwise(words(output.pairwise), **inference), title)
     if output.predict is not None:
         predicted = fit.predict(output.predict, interval="prediction", weights=weights, **inference)
         predicted.insert(0, "row", range(1, len(predicted) + 1))
-        return _table(predicted, f"Predictions of new observations ({about})")
-    match output.table:
-        case "ratios":
-            return _ratios(fit, level)
-        case "terms":
-            return fit.term_tests(method=df or "satterthwaite")
-        case "anova":
-            return fit.anova().table()
-        case "blups":
-            return _table(fit.blups(), "Predicted random effects")
-        case "residuals":
-            residuals = fit.diagnostics().to_frame().reset_index()
-            return _table(residuals.assign(row=residuals["row"] + 1), "Residuals")
-    summary = fit.summary(level=level, df=df or "satterthwaite")
-    return summary if output.table is None else summary.table(output.table)
-
-
-def _ratios(fit: Fit, level: float) -> Table:
-    rows, residual = [], fit.variances["residual"]
-    for name in list(fit.variances)[:-1]:
-        try:
-            interval, method = fit.interval(name, of="ratio", method="exact", level=level), "exact"
-        except InputError:
-            interval, method = fit.interval(name, of="ratio", method="profile", level=level), "profile"
-        test = fit.test(name, of="variance")
-        rows.append([name, fit.variances[name] / residual, *interval, method, test.p, test.method])
-    title = f"Ratios to the residual variance, with {100 * level:g}% intervals and tests of zero"
-    return Table(["name", "ratio", "low", "high", "interval", "p", "test"], rows, title, formats={"p": "p"})
-
-
-def _table(frame: pd.DataFrame, title: str) -> Table:
-    rows = list(frame.itertuples(index=False, name=None))
-    return Table(list(frame.columns), rows, title, formats={"df": ".1f", "t": ".2f", "p": "p"})
-
-
-def _written(shown: Any, format: str) -> str:
-    """Write a table, or a result that has a `table()` and a `to_dict()`."""
-    if format == "text":
-        return f"{shown}\n"
-    if format == "json":
-        return to_json(shown.to_dict()) + "\n"
-    table = shown if isinstance(shown, Table) else shown.table()
-    return table.to_csv() if format == "csv" else table.to_latex()
+        return of_frame(predicted, f"Predictions of new observations ({about})")
+    if output.table is None:
+        return fit.summary(level=level, df=df or "satterthwaite")
+    return table_of(fit, output.table, tables, level, df or "satterthwaite")

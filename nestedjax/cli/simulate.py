@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from nestedjax.cli.console import write
 from nestedjax.cli.machine import (
     DEFAULT_MACHINE,
     Machine,
@@ -130,9 +131,9 @@ def simulate(
         **dataclasses.asdict(machine),
     )
     if replicate is None:
-        print(printed(study, format), end="")
+        write(printed(study, format), format)
     else:
-        print(replicate_as_csv(study, replicate, 0), end="")
+        write(replicate_as_csv(study, replicate, 0), "csv")
     if report is not None:
         write_file(report, study._written("html"), inputs)
     if estimates is not None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Group, Parameter
 
-from nestedjax.cli.console import tell
+from nestedjax.cli.console import tell, write
 from nestedjax.cli.machine import (
     DEFAULT_MACHINE,
     Machine,
@@ -112,10 +112,10 @@ def study(
     if cluster.process:
         return
     if replicate is not None:
-        print(replicate_as_csv(result, replicate, scenario), end="")
+        write(replicate_as_csv(result, replicate, scenario), "csv")
         return
     written = _write(result, folder, estimates)
-    print(printed(result, format), end="", flush=True)
+    write(printed(result, format), format)
     tell(f"Wrote {', '.join(written)} in {folder}.")
 
 

@@ -11,6 +11,7 @@ from nestedjax.errors import NestedjaxWarning
 from nestedjax.fitting.responses.result import Fits
 from nestedjax.fitting.result import Fit
 from nestedjax.formula.frame import build_frame, explained
+from nestedjax.runtime.waiting import waiting
 
 
 def fit(
@@ -43,7 +44,7 @@ def fit(
         InputError: If the data, the formula or an option cannot be used.
     """
     frame = build_frame(formula, data, weights=weights, offset=offset, read=read)
-    with explained(frame.context):
+    with explained(frame.context), waiting("Fitting"):
         design = Design(frame, covariances)
         inputs = [data, *design.covariances.values()]
         paths = tuple(given for given in inputs if isinstance(given, str | os.PathLike))

@@ -12,15 +12,13 @@ import numpy as np
 
 from nestedjax.design.parameters import Estimate
 from nestedjax.errors import InputError
-from nestedjax.fitting import evaluation
+from nestedjax.fitting import evaluation, explained
 from nestedjax.geometry import clusters
 from nestedjax.inference.profile import ProfileCurve
 from nestedjax.inference.sandwich import robust_spread
 from nestedjax.methods import procedures, targets
 from nestedjax.methods.procedure_catalogue import COVARIANCES
 from nestedjax.methods.targets import Contrasts
-from nestedjax.methods.term_contrasts import term_contrasts
-from nestedjax.report.table import Table
 from nestedjax.support import checks
 from nestedjax.support.wording import quoted
 
@@ -84,12 +82,19 @@ def interval(
 ) -> Interval:
     """Return a confidence interval."""
     low, high = map(float, interval_ends(fit, name, of, method, level, options))
+    if of == "correlation" and method == "wald" and math.isnan(low):
+        raise InputError(
+            f"The correlation {quoted(name)} is estimated at its bound, or with a variance of zero, where "
+            "Wald's interval does not exist. Use method 'profile'."
+        )
     _require_numbers([low, high], f"interval for {quoted(name)}", method)
     return Interval(low, high)
 
 
 def interval_ends(fit: Fit, name: Any, of: str | None, method: str | None, level: float, options: Any) -> Any:
     """Return the ends of an interval, which are NaN where it cannot be had."""
+    if of == "r2":
+        return explained.r_squared_interval(fit, name, method, level, options)
     return _run(fit, procedures.bind_interval, name, options, of=of, method=method, level=level)
 
 
@@ -115,29 +120,6 @@ def test(fit: Fit, name: Any, of: str | None, method: str | None, null: Any, opt
     statistic, p, df = float(outcome.statistic), float(outcome.p), np.asarray(outcome.df, float).tolist()
     _require_numbers([statistic, p], f"test of {quoted(name)}", method)
     return Test(statistic, tuple(df) if isinstance(df, list) else df, p, str(method))
-
-
-def term_tests(fit: Fit, type: int, method: str, options: dict[str, Any]) -> Table:
-    """Test each fixed term by F."""
-    if type not in (2, 3):
-        raise InputError(f"type must be 2 or 3. It is {type!r}.")
-    if method == "likelihood-ratio":
-        raise InputError(
-            "These tables hold F tests. For a likelihood-ratio test of a term, fit the model without it, "
-            "and test the two fits with compare()."
-        )
-    rows, notes = [], []
-    for term in fit._design.frame.fixed_terms:
-        if term == "Intercept":
-            continue
-        contrasts = term_contrasts(fit._design, term, type)
-        if len(contrasts):
-            test = fit.test(contrasts, method=method, **options)
-            rows.append([term, int(test.df[0]), test.df[1], test.statistic, test.p])
-        else:
-            notes.append(f"{quoted(term)} adds nothing to the other terms, so it has no test.")
-    title = f"Type {'I' * int(type)} tests of the fixed terms ({method})"
-    return Table(["term", "df", "denominator df", "F", "p"], rows, title, notes, {"p": "p"})
 
 
 def profile(fit: Fit, name: Any, of: str | None, level: float, points: int, values: Any) -> Profile:

@@ -13,7 +13,7 @@ import numpy as np
 
 from nestedjax.design.design import Design
 from nestedjax.design.parameters import Estimate, Params
-from nestedjax.fitting import anova, diagnostics, display, estimates, hypotheses, summary
+from nestedjax.fitting import anova, diagnostics, display, estimates, explained, hypotheses, summary, terms
 from nestedjax.fitting.evaluation import remembered
 from nestedjax.fitting.prediction import predict
 from nestedjax.methods.catalogue import METHODS, bind
@@ -103,6 +103,16 @@ class Fit:
     def bic(self) -> float | None:
         """Schwarz's criterion of an ML or REML fit, with the number of rows as the sample size."""
         return self._penalised(math.log(self.n_obs))
+
+    @property
+    def r2(self) -> dict[str, float]:
+        """R² after Nakagawa and Schielzeth (2013) and, with slopes, Johnson (2014).
+
+        `marginal` is the fixed effects' share of the variance of a row. `conditional` adds that of the
+        random terms. `interval("marginal", of="r2")` gives a bootstrap interval.
+        """
+        found = explained.r_squared(self._design, self._solution.coef, self._solution.working)
+        return {name: float(value) for name, value in found.items()}
 
     def _penalised(self, penalty: float) -> float | None:
         return penalty * self._n_parameters - 2 * self.loglik if METHODS[self.method].likelihood else None
@@ -206,14 +216,14 @@ class Fit:
 
         Args:
             type: 3 tests a term averaged over the levels of the other factors, at covariates of zero.
-                2 tests it after all terms but those that contain it.
+                2 tests it after all terms but those that contain it. 1 tests it after those before it.
             method: `satterthwaite`, `kenward-roger`, `wald`, `cr2`, or an exact method for coefficients.
             **options: The method's own.
 
         Returns:
             A table with the columns `term`, `df`, `denominator df`, `F` and `p`.
         """
-        return hypotheses.term_tests(self, type, method, options)
+        return terms.term_tests(self, type, method, options)
 
     def profile(
         self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41, values: Any = None

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nestedjax.errors import InputError
-from nestedjax.fitting import evaluation
+from nestedjax.fitting import coverage, evaluation, explained
 from nestedjax.fitting.hypotheses import interval_ends
 from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
 from nestedjax.methods import procedures, targets
@@ -41,11 +41,12 @@ def described(fit: Fit, level: float, df: str) -> dict[str, Any]:
                 name: {"estimate": value, **_ends(fit, name, "variance", level), **place}
                 for (name, value), place in zip(fit.variances.items(), _places(fit), strict=True)
             },
-            "covariances": _described_covariances(fit),
+            "covariances": _described_covariances(fit, level),
             "icc": _described_icc(fit, level),
-            "shares": shares(fit),
+            "shares": explained.shares(fit),
+            "r2": {name: {"estimate": value} for name, value in fit.r2.items()},
             "level": level,
-            "inference": {"coef": df, "variances": of_variances},
+            "inference": {"coef": df, "variances": of_variances, "covariances": "wald"},
             "likelihood": METHODS[fit.method].likelihood or "reml",
             "loglik": fit.loglik,
             "aic": fit.aic,
@@ -55,6 +56,7 @@ def described(fit: Fit, level: float, df: str) -> dict[str, Any]:
             "singular": fit.singular,
             "aliased": fit.aliased,
             "warnings": fit.warnings,
+            "cautions": list(coverage.cautions(fit._design, df, of_variances)),
         }
     )
 
@@ -83,9 +85,9 @@ def _described_icc(fit: Fit, level: float) -> dict[str, dict[str, float]]:
     }
 
 
-def _ends(fit: Fit, name: str, of: str, level: float) -> dict[str, float]:
-    """Return the default interval. One that cannot be had is NaN."""
-    low, high = interval_ends(fit, name, of, None, level, {})
+def _ends(fit: Fit, name: str, of: str, level: float, method: str | None = None) -> dict[str, float]:
+    """Return an interval. One that cannot be had is NaN."""
+    low, high = interval_ends(fit, name, of, method, level, {})
     return {"low": float(low), "high": float(high)}
 
 
@@ -102,31 +104,16 @@ def _places(fit: Fit) -> list[dict[str, str | None]]:
     return [*places, {"group": None, "effect": None}]
 
 
-def _described_covariances(fit: Fit) -> dict[str, dict[str, Any]]:
-    pairs = [
-        [term.names[j], name]
-        for term in fit._design.frame.terms
-        for i, name in enumerate(term.names)
-        for j in range(i)
-    ]
-    correlations = fit.correlations
+def _described_covariances(fit: Fit, level: float) -> dict[str, dict[str, Any]]:
     return {
-        name: {"estimate": value, "correlation": correlations[name], "between": pair}
-        for (name, value), pair in zip(fit.covariances.items(), pairs, strict=True)
+        name: {
+            "estimate": fit.covariances[name],
+            **_ends(fit, name, "covariance", level, "wald"),
+            "correlation": correlation,
+            **{
+                f"correlation_{end}": at for end, at in _ends(fit, name, "correlation", level, "wald").items()
+            },
+            "between": targets.between(fit._design, name),
+        }
+        for name, correlation in fit.correlations.items()
     }
-
-
-def shares(fit: Fit) -> dict[str, float]:
-    """Split the mean variance of a row among the groupings and the residual (Johnson 2014)."""
-    design, components = fit._design, fit._solution.working
-    parts = dict.fromkeys(fit.groups, 0.0)
-    for term in design.terms:
-        z = term.columns()
-        of_rows = np.sum(z * (components[np.array(term.slots)] @ z), axis=0)
-        scale = np.diag(term.known.matrix)[term.partition.codes] if term.known else 1
-        parts[term.source.group] += max(float(np.mean(of_rows * scale)), 0)
-    root, weights = design.whitening.error_root, design.frame.weights
-    errors = (1 if root is None else np.sum(root**2, axis=1)) / (1 if weights is None else weights)
-    parts["residual"] = max(float(components[-1] * np.mean(errors)), 0)
-    total = sum(parts.values())
-    return {name: part / total for name, part in parts.items()} if total > 0 else {}

@@ -27,6 +27,7 @@ LOCAL_METHODS = ("satterthwaite", "kenward-roger", "wald")
 _CURVATURE, _PROFILE = Procedure("curvature"), Procedure("profile")
 _BOOTSTRAP, _CLUSTERS = Procedure("replicates", ("replicates", "seed")), Procedure("clusters", ("cluster",))
 _LOCAL = dict.fromkeys(LOCAL_METHODS, _CURVATURE)
+_ASSOCIATION = {"wald": _CURVATURE, "bootstrap": _BOOTSTRAP}
 EXACT_COEF = {
     "exact": Procedure("exact", ("given",)),
     "within": Procedure("exact"),
@@ -46,6 +47,9 @@ INTERVALS = {
         "bonferroni": Procedure("exact", ("form",)),
         "williams": Procedure("exact", ("given",)),
     },
+    "covariance": _ASSOCIATION,
+    "correlation": _ASSOCIATION,
+    "r2": {"bootstrap": _BOOTSTRAP},
 }
 TESTS = {
     "coef": {**_LOCAL, "likelihood-ratio": _PROFILE, "cr2": _CLUSTERS, **EXACT_COEF},
@@ -64,6 +68,7 @@ COVARIANCES = {
     "variances": {"model": _CURVATURE, "observed": _CURVATURE, "robust": _CLUSTERS},
 }
 COMPARISONS = {"chi2": _PROFILE, "bootstrap": _BOOTSTRAP}
+_NOUNS = {"coef": "A coefficient", "r2": "R-squared"}
 
 
 def look_up(what: Literal["interval", "test"], kind: str, method: Any, options: Iterable[str]) -> Procedure:
@@ -71,7 +76,7 @@ def look_up(what: Literal["interval", "test"], kind: str, method: Any, options: 
     choices = (INTERVALS if what == "interval" else TESTS)[kind]
     if not isinstance(method, str) or method not in choices:
         raise InputError(
-            f"A {'coefficient' if kind == 'coef' else kind} has no {what} by {quoted(method)}."
+            f"{_NOUNS.get(kind, f'A {kind}')} has no {what} by {quoted(method)}."
             f"{suggestion(str(method), choices)} Choose one of: {', '.join(choices)}."
         )
     require_options(method, options, *choices[method].options)

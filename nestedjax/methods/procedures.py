@@ -15,6 +15,7 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.fixed import KnownVariances
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.geometry.clusters import cut
+from nestedjax.inference.association import Association, AssociationInterval
 from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
 from nestedjax.inference.large_sample import ModifiedInterval, WaldInterval
@@ -97,6 +98,8 @@ def bind_interval(
         return _on_maximum(interval, estimator, reml)
     if isinstance(target, Contrasts):
         return local(ContrastInterval(target.matrix, confidence, method), estimator, method)
+    if isinstance(about, Association):
+        return local(AssociationInterval(about, confidence), estimator, "likelihood")
     if method == "wald":
         return local(WaldInterval(targets.quantity(design, target), confidence), estimator, "likelihood")
     return local(modified_interval(design, target, confidence), estimator, "mls")
@@ -142,6 +145,11 @@ def tested(design: Design, name: Any, of: str | None, null: Any = 0) -> Contrast
             "The null of a random term is its ratio. Leave out of='icc', and give null= as a ratio."
         )
     target = targets.resolve(design, name, of)
+    if target.kind in targets.ASSOCIATIONS:
+        raise InputError(
+            f"A {target.kind} has no test of its own. See whether its interval holds the value; or fit the "
+            "model without it, as in (x || g), and test the two fits with compare()."
+        )
     if isinstance(target, Contrasts) or name == "residual":
         return target
     if of == "variance" and targets.checked_null(null, 1)[0] != 0:
@@ -156,6 +164,8 @@ def default_interval(design: Design, target: Contrasts | Variance) -> str:
     """Choose an interval. A known covariance has no mean squares to speak of, so it is profiled if cheap."""
     if isinstance(target, Contrasts):
         return "satterthwaite"
+    if target.kind != "variance":
+        return "wald"
     return "profile" if design.covariances and not design.problem(single=True).grid.costly else "mls"
 
 

@@ -10,13 +10,15 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.formula.matrix import spelt_among
+from nestedjax.inference.association import Association
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Constraint
 from nestedjax.methods.term_contrasts import term_contrasts
 from nestedjax.support import checks
 from nestedjax.support.wording import listing, quoted, suggestion
 
-KINDS = ("coef", "variance", "ratio", "icc")
+ASSOCIATIONS = ("covariance", "correlation")
+KINDS = ("coef", "variance", "ratio", "icc", *ASSOCIATIONS)
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,24 @@ class Contrasts:
 
 @dataclass(frozen=True)
 class Variance:
-    """A variance, or its ratio or intraclass correlation."""
+    """A variance, its ratio or its intraclass correlation; or a covariance, or its correlation."""
 
     name: str
     of: str
-    kind = "variance"
+
+    @property
+    def kind(self) -> str:
+        """Its place in the catalogue."""
+        return self.of if self.of in ASSOCIATIONS else "variance"
 
 
 def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
     """Find what a name, a contrast or a list of them stands for."""
-    name = spelt_among(name, [*design.frame.coef_names, *design.variance_names])
+    name = spelt_among(name, [*design.frame.coef_names, *design.variance_names, *design.covariance_names])
     if of is not None and of not in KINDS:
         raise InputError(f"of={of!r} is unknown. Choose one of: {', '.join(KINDS)}.")
+    if of in ASSOCIATIONS:
+        return _association(design, name, str(of))
     if of not in (None, "coef"):
         return _variance(design, name, str(of))
     if not isinstance(name, str):
@@ -62,6 +70,8 @@ def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
         return _contrasts(design, {name: 1})
     if is_fixed:
         return Contrasts(term_contrasts(design, name, 3), joint=True)
+    if of is None and name in design.covariance_names:
+        return Variance(name, "covariance")
     known = [*design.coef_names, *(design.variance_names if of is None else ())]
     raise InputError(
         f"The model has no {'coefficient' if of else 'parameter'} {quoted(name)}."
@@ -94,6 +104,21 @@ def _variance(design: Design, name: Any, of: str) -> Variance:
             "of='variance'."
         )
     return Variance(name, of)
+
+
+def _association(design: Design, name: Any, of: str) -> Variance:
+    names = design.covariance_names
+    if not isinstance(name, str) or name not in names:
+        cure = f"Choose one of {listing(names)}." if names else "Only a term such as (x | g) has one."
+        raise InputError(f"The model has no {of} {quoted(name)}.{suggestion(str(name), names)} {cure}")
+    return Variance(name, of)
+
+
+def between(design: Design, name: str) -> tuple[str, str]:
+    """Return the names of the two variances that a covariance lies between."""
+    terms = [term.names for term in design.frame.terms]
+    pairs = [(names[j], own) for names in terms for i, own in enumerate(names) for j in range(i)]
+    return pairs[design.covariance_names.index(name)]
 
 
 def has_icc(design: Design) -> bool:
@@ -145,8 +170,14 @@ def _row(design: Design, given: Any) -> np.ndarray:
 
 
 def quantity(design: Design, target: Variance) -> Quantity:
-    """Write a variance, a ratio or an intraclass correlation in the components."""
+    """Write a target in the components."""
     variances = design.to_user[: len(design.variance_names)]
+    if target.of in ASSOCIATIONS:
+        first, second = (
+            variances[design.variance_names.index(name)] for name in between(design, target.name)
+        )
+        own = design.to_user[len(variances) + design.covariance_names.index(target.name)]
+        return Association(own, first, target.of, second)
     own = variances[design.variance_names.index(target.name)]
     return Quantity(own, variances.sum(axis=0) - own if target.of == "icc" else variances[-1], target.of)
 

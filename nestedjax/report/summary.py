@@ -48,7 +48,9 @@ class Summary:
         result = self._result
         head = [title(result), f"Formula: {visible(result['formula'])}", *map(paragraph, facts(result))]
         notes = "\n".join(map(paragraph, cautions(result)))
-        return "\n\n".join(filter(None, ["\n".join(head), *map(str, tables(result)), notes]))
+        return "\n\n".join(
+            filter(None, ["\n".join(head), *map(str, tables(result)), explained(result), notes])
+        )
 
     def _repr_html_(self) -> str:
         result = self._result
@@ -57,7 +59,7 @@ class Summary:
             page.code(result["formula"]),
             page.bullets(facts(result)),
             *(table.to_html() for table in tables(result)),
-            *map(page.text, cautions(result)),
+            *map(page.text, [explained(result), *cautions(result)]),
         ]
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
 
@@ -89,7 +91,14 @@ def facts(result: Result) -> Iterator[str]:
 
 def tables(result: Result) -> list[Table]:
     """Return those of the summary's tables that have rows."""
-    return [table for table in (variance_table(result), icc_table(result), coef_table(result)) if table.rows]
+    made = (make(result) for make in (variance_table, correlation_table, icc_table, coef_table))
+    return [table for table in made if table.rows]
+
+
+def explained(result: Result) -> str:
+    """Give both kinds of R²."""
+    marginal, conditional = (result["r2"][kind]["estimate"] for kind in ("marginal", "conditional"))
+    return f"R-squared: {marginal:.3f} marginal (fixed effects), {conditional:.3f} conditional (all effects)"
 
 
 def tidy_table(result: Result) -> Table:
@@ -125,6 +134,19 @@ def variance_table(result: Result) -> Table:
     method = result["inference"]["variances"]
     basis = ", from the REML fit" if method == "mls" and result["method"] != "reml" else ""
     return Table.from_records(records, f"Random effects ({_METHODS.get(method, method)} intervals{basis}):")
+
+
+def correlation_table(result: Result) -> Table:
+    """Return the correlations within terms. One at its bound has no interval here."""
+    ends = _ends(result["level"])
+    rows = [
+        [name, row["estimate"], row["correlation"], row["correlation_low"], row["correlation_high"]]
+        for name, row in result["covariances"].items()
+    ]
+    title = "Correlations of random effects (Wald intervals on Fisher's z):"
+    return Table(
+        ["Name", "Covariance", "Corr", *ends], rows, title, (), dict.fromkeys(["Corr", *ends], ".3f")
+    )
 
 
 def icc_table(result: Result) -> Table:
@@ -171,6 +193,7 @@ def cautions(result: Result) -> Iterator[str]:
     if result["aliased"]:
         columns = counted(len(result["aliased"]), "column")
         yield f"Dropped {columns} that earlier fixed effects determine: {listing(result['aliased'], 20)}."
+    yield from result["cautions"]
 
 
 def meanings(result: Result) -> Iterator[str]:
@@ -200,7 +223,7 @@ def fit_page(result: Result, pictures: Iterable[str]) -> str:
         page.alerts(result["warnings"]),
         page.heading("Estimates"),
         *(table.to_html() for table in tables(result)),
-        *map(page.text, cautions(result)),
+        *map(page.text, [explained(result), *cautions(result)]),
         page.heading("What the variances mean"),
         page.bullets(meanings(result)),
         *pictures,

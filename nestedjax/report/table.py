@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeGuard
@@ -71,11 +71,19 @@ class Table:
 
         return pd.DataFrame([list(row) for row in self.rows], columns=list(self.columns))
 
-    def to_csv(self) -> str:
-        """Return CSV with numbers in full. Text that a spreadsheet would run gets an apostrophe in front."""
+    def _values(self) -> Iterator[list[Any]]:
+        """Yield the headings, then each row, as Python's own types. NaN becomes None."""
+        return ([_cell(cell) for cell in row] for row in [self.columns, *self.rows])
+
+    def to_csv(self, delimiter: str = ",") -> str:
+        """Return CSV with numbers in full. Text that a spreadsheet would run gets an apostrophe in front.
+
+        Args:
+            delimiter: The character between cells.
+        """
         buffer = io.StringIO()
-        rows = ([_csv_cell(_cell(cell)) for cell in row] for row in [self.columns, *self.rows])
-        csv.writer(buffer, lineterminator="\n").writerows(rows)
+        writer = csv.writer(buffer, delimiter=delimiter, lineterminator="\n")
+        writer.writerows(map(_csv_cell, row) for row in self._values())
         return buffer.getvalue()
 
     def to_html(self) -> str:

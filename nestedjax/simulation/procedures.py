@@ -8,7 +8,7 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.methods import procedures
-from nestedjax.methods.targets import Contrasts, Variance, resolve
+from nestedjax.methods.targets import Contrasts, Variance, between, resolve
 from nestedjax.simulation.custom import Key, title
 from nestedjax.simulation.requests import ProcedureRequest, is_number, titled
 from nestedjax.support.wording import quoted
@@ -77,6 +77,11 @@ def _name(parameter: Any) -> str:
 
 
 def _true_values(target: Contrasts | Variance, design: Design, truth: dict[Key, float]) -> list[float]:
+    if isinstance(target, Variance) and target.of == "correlation":
+        first, second = (truth.get(("variance", name), 0.0) for name in between(design, target.name))
+        if not first * second:
+            raise InputError(f"{quoted(target.name)} has no true correlation, as a true variance is zero.")
+        return [truth.get(("covariance", target.name), 0.0) / (first * second) ** 0.5]
     if isinstance(target, Variance):
         return [truth.get((target.of, target.name), 0.0)]
     coef = np.array([truth.get(("coef", name), 0.0) for name in design.coef_names])

@@ -2,8 +2,10 @@ import csv
 import io
 import json
 import shutil
+import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import nestedjax as nj
@@ -164,3 +166,64 @@ def test_bad_input_gets_one_message(capsys, tmp_path, arguments, cause):
     assert (out, err.count("error: ")) == ("", 1)
     assert cause in err
     assert [path.name for path in tmp_path.iterdir()] == ["data.csv"]
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("res.csv", pd.read_csv),
+        ("res.TSV", lambda name: pd.read_csv(name, sep="\t")),
+        ("res.xlsx", lambda name: pd.read_excel(name, engine="openpyxl")),
+        ("res.xlsx", lambda name: pd.read_excel(name, engine="calamine")),
+    ],
+)
+def test_a_file_has_the_format_of_its_suffix_and_every_digit(run, fit, name, read):
+    assert run("--out", name) == ""
+    pd.testing.assert_frame_equal(read(name), fit.to_frame(), rtol=1e-13, atol=0, check_dtype=False)
+
+
+def test_other_suffixes(run, fit, capsys):
+    for name, start in {
+        "r.json": "{",
+        "r.tex": r"\begin",
+        "r.html": "<!DOC",
+        "r.txt": "Linear",
+        "r": "Linear",
+    }.items():
+        run("--out", name)
+        with open(name, encoding="utf-8") as file:
+            assert file.read().startswith(start)
+    for flags in (["--out", "r.xls"], ["--out", "r.csv.gz"], ["--out", "r.xlsx", "--json"]):
+        assert main(["fit", "data.csv", FORMULA, *flags]) == 2
+        assert flags[1] in capsys.readouterr().err
+
+
+def test_labels_in_a_workbook_stay_text(run):
+    import openpyxl
+
+    labels = ["=1+1", "<&>", "Łódź", "007"]
+    data = nj.example("dialyzers")
+    data.assign(dialyzer=np.resize(labels, len(data))).to_csv("odd.csv", index=False)
+    run("--table", "blups", "--out", "blups.xlsx", file="odd.csv")
+    cells = openpyxl.load_workbook("blups.xlsx").active["B"][1:]
+    assert {(cell.value, cell.data_type) for cell in cells} == {(label, "s") for label in labels}
+
+
+@pytest.mark.parametrize(("flags", "asked"), [([], None), (["--format", "csv"], "cp1252")])
+def test_redirected_output_is_utf8_whatever_the_console(monkeypatch, flags, asked):
+    nj.example("dialyzers").rename(columns={"x": "剂量"}).to_csv("odd.csv", index=False)
+    monkeypatch.setenv("PYTHONIOENCODING", asked) if asked else monkeypatch.delenv("PYTHONIOENCODING", False)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert main(["fit", "odd.csv", "y ~ 剂量 + (1 | dialyzer)", *flags]) == 0
+    assert "剂量" in sys.stdout.buffer.getvalue().decode()
+
+
+def test_the_options_of_tables(run, fit, capsys):
+    (row,) = records(run("--table", "terms", "--type", "1", "--format", "csv"))
+    assert float(row["F"]) == pytest.approx(fit.test("x").statistic ** 2)
+    _, row = records(run("--table", "r2", "--replicates", "100", "--seed", "3", "--format", "csv"))
+    ends = fit.interval("conditional", of="r2", replicates=100, seed=3)
+    assert [float(row[key]) for key in ("estimate", "low", "high")] == [fit.r2["conditional"], *ends]
+    for flags in (["--type", "1"], ["--adjust", "bh"], ["--table", "correlations", "--seed", "1"]):
+        assert main(["fit", "data.csv", FORMULA, *flags]) == 2
+        assert flags[-2] in capsys.readouterr().err

@@ -112,3 +112,37 @@ def test_other_estimators_fit_each_response_on_its_own_rows():
     table = fits.to_frame().query("kind == 'coef'").set_index("response")
     for name, y in ys.items():
         assert_allclose(table.estimate[name], on_own_rows(dense, y).gls([2, 1]))
+
+
+@pytest.mark.parametrize("method", ["bh", "holm", "bonferroni"])
+def test_p_values_are_adjusted_across_the_responses_that_have_one(method):
+    fits, _ = troubled()
+    table = fits.to_frame(adjust=method)
+    assert table.p_adjusted.isna().equals(table.p.isna())
+    for _, rows in table.dropna(subset="p").groupby("name"):
+        p, count = rows.p.to_numpy(), len(rows)
+        below = (p[:, None] >= p).sum(axis=1)
+        expected = {
+            "bh": [np.min((p * count / below)[p >= own]) for own in p],
+            "holm": [np.max((p * (count + 1 - below))[p <= own]) for own in p],
+            "bonferroni": p * count,
+        }
+        assert_allclose(rows.p_adjusted, np.minimum(expected[method], 1))
+
+
+def test_a_whole_term_is_tested_as_in_the_single_fit():
+    fits, data = troubled()
+    table = fits.to_frame(terms=True).query("kind == 'term'").set_index(["response", "name"])
+    for name in ("y0", "y1"):
+        for term, df, denominator, f, p in nj.fit(f"{name} ~ x + f + (1 | a)", data).term_tests().rows:
+            assert_allclose(
+                table.loc[(name, term), ["numerator_df", "df", "F", "p"]].tolist(),
+                [df, denominator, f, p],
+                1e-6,
+            )
+    single = nj.fit("baseless ~ x + f + (1 | a)", data)
+    assert table.p["baseless", "x"] == pytest.approx(single.test("x").p)
+    assert np.isnan(table.p["baseless", "f"]) and table.p["constant"].isna().all()
+    assert_allclose(fits.term_tests().to_frame().p, table.p)
+    with pytest.raises(nj.InputError, match="no fixed term 'g'"):
+        fits.to_frame(terms="g")

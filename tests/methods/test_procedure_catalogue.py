@@ -17,11 +17,17 @@ def first_table(page, heading):
     return {row[0].split("`")[1]: dict(zip(head, row, strict=True)) for row in rows}
 
 
-@pytest.mark.parametrize("page", ["inference.md", "exact.md"])
-@pytest.mark.parametrize(("kind", "heading"), [("coef", "Coefficients"), ("variance", "Variances")])
+@pytest.mark.parametrize(
+    ("page", "kind", "heading"),
+    [
+        *((page, "coef", "Coefficients") for page in ("inference.md", "exact.md")),
+        *((page, "variance", "Variances") for page in ("inference.md", "exact.md")),
+        ("inference.md", "correlation", "Correlations and covariances"),
+    ],
+)
 def test_the_manual_lists_each_method_with_its_uses_and_options(page, kind, heading):
     catalogued = {}
-    for use, methods in {"Interval": INTERVALS[kind], "Test": TESTS[kind]}.items():
+    for use, methods in {"Interval": INTERVALS[kind], "Test": TESTS.get(kind, {})}.items():
         for name, method in methods.items():
             if (method.basis == "exact") == (page == "exact.md"):
                 catalogued.setdefault(name, set()).update([use, *method.options])

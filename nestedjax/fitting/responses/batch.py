@@ -12,26 +12,34 @@ from jax import Array
 from nestedjax.design.design import Design
 from nestedjax.design.replacements import Replacements, rowwise_floats, rowwise_problem
 from nestedjax.estimators.base import Estimator
-from nestedjax.inference.contrasts import t_statistics
+from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.inference.contrasts import f_statistic, t_statistics
 from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature, Uncertainty
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import split
-from nestedjax.likelihood.problem import Problem, Solution
+from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.likelihood.reweighting import row_weights
 from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.procedures import local
 from nestedjax.runtime.chunks import map_chunks, power_of_two_below
 from nestedjax.runtime.compiling import batch_jit, quick_jit, repays_tuning
 
+# Arithmetic operations in one evaluation. Past this, compiling for each pattern of gaps is the cheaper way.
+_DEAR = 3e7
 _OVERHEAD = 2000
 _FEW = 8
 _MASKED_FLOATS = 2**16
 # A component whose relative variance is above this may not be identified, so its design gets the full checks.
 _DOUBTFUL = 1e6
 
+Hypotheses = tuple[np.ndarray, ...]
+
 
 class ResponseEstimates(NamedTuple):
-    """What the table shows of a response or, with a leading axis, of many."""
+    """What the table shows of a response or, with a leading axis, of many.
+
+    `tests` holds, for each of some hypotheses, F and its denominator degrees of freedom.
+    """
 
     coef: Any
     se: Any
@@ -39,59 +47,124 @@ class ResponseEstimates(NamedTuple):
     components: Any
     loglik: Any
     converged: Any
+    tests: Any
 
 
-def summarise(solution: Solution, uncertainty: Uncertainty) -> ResponseEstimates:
-    """Return a solution with the standard errors and degrees of freedom of its coefficients."""
+class _Job(NamedTuple):
+    """What all responses share."""
+
+    problem: Problem
+    estimator: Estimator
+    meter: CurvatureMeter
+    hypotheses: Hypotheses
+
+
+def summarise(solution: Solution, uncertainty: Uncertainty, hypotheses: Hypotheses = ()) -> ResponseEstimates:
+    """Return a solution with Satterthwaite's t test of each coefficient, and F test of each hypothesis."""
     _, se, df = t_statistics(uncertainty, np.eye(len(solution.coef)))
-    return ResponseEstimates(solution.coef, se, df, solution.components, solution.loglik, solution.converged)
+    found = [f_statistic(uncertainty, contrasts, 0) for contrasts in hypotheses]
+    tests = jnp.array(found) if found else np.zeros((0, 2))
+    return ResponseEstimates(
+        solution.coef, se, df, solution.components, solution.loglik, solution.converged, tests
+    )
 
 
-def fit_batch(
-    design: Design, estimator: Estimator, ys: np.ndarray, masked: bool
-) -> tuple[ResponseEstimates, np.ndarray]:
-    """Fit each row of `ys`, and tell which results are sound. The others need a fit of their own."""
+def count_present(ys: np.ndarray) -> np.ndarray:
+    """Return the number of rows that each response has."""
+    counts, gapped = np.full(len(ys), ys.shape[1]), np.isnan(ys @ np.ones(ys.shape[1]))
+    return counts - np.count_nonzero(np.isnan(ys), axis=1) if gapped.any() else counts
+
+
+def fit_together(
+    design: Design, estimator: Estimator, ys: np.ndarray, n_obs: np.ndarray, hypotheses: Hypotheses = ()
+) -> ResponseEstimates:
+    """Fit the rows of `ys` that batches can. Those that need a fit of their own are not `converged`."""
+    usable, complete = n_obs > len(design.coef_names) + 1, n_obs == design.n
+    if design.frame.offset is None:
+        doubtful = np.flatnonzero(~(np.abs(ys[:, 0] - ys[:, -1]) > 0))
+        usable[doubtful] &= np.fmax.reduce(ys[doubtful], axis=1) > np.fmin.reduce(ys[doubtful], axis=1)
+    # Other estimators hold constants of the whole design.
+    masked = usable & ~complete & (isinstance(estimator, MaximumLikelihood) and _masked_cost(design) < _DEAR)
+    if masked.sum() >= complete.sum() and masked.any():  # One program will do.
+        masked = usable
+    shapes = [*[(len(design.coef_names),)] * 3, (len(design.to_user),), (), (), (len(hypotheses), 2)]
+    found = ResponseEstimates._make(np.full((len(ys), *shape), np.nan) for shape in shapes)
+    found = found._replace(converged=np.zeros(len(ys), bool))
+    for chosen, has_gaps in ((usable & complete & ~masked, False), (masked, True)):
+        if chosen.any():
+            members = np.flatnonzero(chosen)
+            with jax.enable_x64(True):
+                estimates = _fit_batch(design, estimator, hypotheses, ys, members, has_gaps)
+            sound = slice(None) if estimates.converged.all() else estimates.converged
+            for whole, part in zip(found, estimates, strict=True):
+                whole[members[sound]] = part[sound]
+    return found
+
+
+def _masked_cost(design: Design) -> float:
+    """Return about how many operations an evaluation takes with gaps, beyond those linear in the rows."""
+    dense = sum(len(term.z) * term.levels for term in design.compressed.terms if term.partition is None)
+    crossed = 0 if design.compressed.is_nested else design.cost
+    return crossed + dense**3 + (0 if design.whitening.error_root is None else design.n**3 / 100)
+
+
+def _fit_batch(
+    design: Design,
+    estimator: Estimator,
+    hypotheses: Hypotheses,
+    ys: np.ndarray,
+    members: np.ndarray,
+    masked: bool,
+) -> ResponseEstimates:
     problem = rowwise_problem(design) if masked else design.problem()
-    count, size, cost = len(ys), chunk_size(design, len(ys)), design.cost + _OVERHEAD
+    count, size, cost = len(members), chunk_size(design, len(members)), design.cost + _OVERHEAD
     if masked:
         cost += rowwise_floats(design) * (problem.p + 1)
         size = min(size, power_of_two_below(_MASKED_FLOATS / rowwise_floats(design)))
     program, size = (_side_by_side, size) if repays_tuning(count * cost) else (_in_turn, _FEW)
     measure = local(None, estimator, "satterthwaite")
     assert isinstance(measure, FromCurvature)
-    constants = jax.device_put((problem, estimator, measure.meter))
-    return map_chunks(
-        lambda start: program(*constants, ys[(start + np.arange(size)) % count], masked=masked), count, size
-    )
+    job = jax.device_put(_Job(problem, estimator, measure.meter, hypotheses))
+    # Only the restricted information shows what X absorbs, once gaps have changed it.
+    turns = (bool(measure.meter.reml), True) if masked and not measure.meter.reml else None
+
+    def run(start: int) -> ResponseEstimates:
+        rows = members[(start + np.arange(size)) % count]
+        adjoining = start + size <= count and rows[-1] - rows[0] == size - 1
+        return program(job, ys[rows[0] : rows[-1] + 1] if adjoining else ys[rows], masked=masked, turns=turns)
+
+    return map_chunks(run, count, size)
 
 
-@partial(quick_jit, static_argnames="masked")
-def _in_turn(problem: Problem, estimator: Estimator, meter: CurvatureMeter, ys: Array, masked: bool) -> Any:
-    return jax.lax.map(partial(_fit, problem, estimator, meter, masked=masked, unroll=False), ys)
+@partial(quick_jit, static_argnames=("masked", "turns"))
+def _in_turn(job: _Job, ys: Array, masked: bool, turns: Any) -> ResponseEstimates:
+    return jax.lax.map(partial(_fit, job, masked=masked, turns=turns, unroll=False), ys)
 
 
-@partial(batch_jit, static_argnames="masked")
-def _side_by_side(
-    problem: Problem, estimator: Estimator, meter: CurvatureMeter, ys: Array, masked: bool
-) -> Any:
-    return jax.vmap(partial(_fit, problem, estimator, meter, masked=masked, unroll=True))(ys)
+@partial(batch_jit, static_argnames=("masked", "turns"))
+def _side_by_side(job: _Job, ys: Array, masked: bool, turns: Any) -> ResponseEstimates:
+    return jax.vmap(partial(_fit, job, masked=masked, turns=turns, unroll=True))(ys)
 
 
-def _fit(
-    shared: Problem, estimator: Estimator, meter: CurvatureMeter, y: Array, masked: bool, unroll: bool
-) -> tuple[ResponseEstimates, Array]:
-    replaced = Replacements(shared, weights=row_weights(shared) * ~jnp.isnan(y) if masked else None)
+def _fit(job: _Job, y: Array, masked: bool, turns: Any, unroll: bool) -> ResponseEstimates:
+    replaced = Replacements(job.problem, weights=row_weights(job.problem) * ~jnp.isnan(y) if masked else None)
     problem = replace(replaced.problem(), unroll=unroll)
-    response = problem.reduce(replaced.present(y))
-    solution, _, exact = estimator.fit(problem, response)
-    # With gaps, a second turn gives the restricted information, which alone shows what X absorbs.
-    flags = jnp.array([meter.reml, True] if masked else [meter.reml])
-    curvatures = jax.lax.map(lambda reml: replace(meter, reml=reml)(problem, response, solution), flags)
-    own = Uncertainty.of(jax.tree.map(lambda part: part[0], curvatures), "satterthwaite")
-    identified = (
-        jnp.diagonal(curvatures.expected[-1]) < _DOUBTFUL * _scales(problem.cone, solution.working) ** 2
-    )
-    return summarise(solution, own), solution.converged & ~exact & jnp.all(identified)
+    return _conclude(job, problem, problem.reduce(replaced.present(y)), turns)
+
+
+def _conclude(job: _Job, problem: Problem, response: Response, turns: Any) -> ResponseEstimates:
+    """Fit one response. It counts as converged only if its variances are plainly identified."""
+    solution, _, exact = job.estimator.fit(problem, response)
+    if turns is None:
+        own = restricted = job.meter(problem, response, solution)
+    else:
+        both = jax.lax.map(
+            lambda reml: replace(job.meter, reml=reml)(problem, response, solution), jnp.array(turns)
+        )
+        own, restricted = (jax.tree.map(lambda part, k=k: part[k], both) for k in range(2))
+    identified = jnp.diagonal(restricted.expected) < _DOUBTFUL * _scales(problem.cone, solution.working) ** 2
+    estimates = summarise(solution, Uncertainty.of(own, "satterthwaite"), job.hypotheses)
+    return estimates._replace(converged=solution.converged & ~exact & jnp.all(identified))
 
 
 def _scales(cone: Cone, components: Array) -> Array:

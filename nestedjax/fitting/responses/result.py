@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,13 +13,16 @@ from scipy import special
 
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
-from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.fitting import evaluation
 from nestedjax.fitting.estimates import require_variation
 from nestedjax.fitting.prediction.functions import inestimable
-from nestedjax.fitting.responses.batch import ResponseEstimates, fit_batch, summarise
+from nestedjax.fitting.responses.adjustment import adjusted, adjustment
+from nestedjax.fitting.responses.batch import count_present, fit_together, summarise
 from nestedjax.fitting.responses.subset import design_of
 from nestedjax.fitting.result import Fit
+from nestedjax.fitting.terms import hypotheses
+from nestedjax.inference.backend import backend_of
+from nestedjax.inference.contrasts import f_statistic
 from nestedjax.methods.catalogue import bind
 from nestedjax.report.output import plain
 from nestedjax.report.table import Table
@@ -26,8 +31,6 @@ from nestedjax.support.wording import counted, listing, quoted, suggestion
 if TYPE_CHECKING:
     import pandas as pd
 
-# Arithmetic operations in one evaluation. Past this, compiling for each pattern of gaps is the cheaper way.
-_DEAR = 3e7
 _SHOWN = 20
 _SHOWN_COEFFICIENTS = 4
 
@@ -52,37 +55,18 @@ class Fits(Mapping[str, Fit]):
         self.formula, self.method, self.responses = frame.formula, method, list(frame.responses)
         self.failures: dict[str, str] = {}
         self._design, self._options, self._inputs = design, dict(options), inputs
-        self._index = {name: index for index, name in enumerate(self.responses)}
         self._fits: dict[str, Fit] = {}
         self._notes: dict[str, list[str]] = {}
-        ys, count = frame.y.T, len(self.responses)
-        self._n_obs = np.sum(~np.isnan(ys), axis=1)
-        widths = [(len(design.coef_names),)] * 3 + [(len(design.to_user),), ()]
-        blanks: list[Any] = [np.full((count, *width), np.nan) for width in widths]
-        self._summary = ResponseEstimates._make([*blanks, np.zeros(count, bool)])
-        for index in np.flatnonzero(~self._fit_together(ys)).tolist():
+        self._ys, self._n_obs = frame.y.T, count_present(frame.y.T)
+        with jax.enable_x64(True):
+            self._estimator = bind(design, method, **options)
+        self._summary = fit_together(design, self._estimator, self._ys, self._n_obs)
+        for index in np.flatnonzero(~self._summary.converged).tolist():
             self._fit_alone(index)
 
-    def _fit_together(self, ys: np.ndarray) -> np.ndarray:
-        """Fit what batches can, and tell which responses are done."""
-        design, done = self._design, np.zeros(len(ys), bool)
-        varies = (np.fmax.reduce(ys, axis=1) > np.fmin.reduce(ys, axis=1)) | (design.frame.offset is not None)
-        usable, complete = varies & (self._n_obs > len(design.coef_names) + 1), self._n_obs == design.n
-        with jax.enable_x64(True):
-            estimator = bind(design, self.method, **self._options)
-        # Other estimators hold constants of the whole design.
-        maskable = isinstance(estimator, MaximumLikelihood) and _masked_cost(design) < _DEAR
-        masked = usable & ~complete & maskable
-        if masked.sum() >= complete.sum() and masked.any():  # One program will do.
-            masked = usable
-        with jax.enable_x64(True):
-            for members, has_gaps in ((usable & complete & ~masked, False), (masked, True)):
-                if members.any():
-                    summary, sound = fit_batch(design, estimator, ys[members], has_gaps)
-                    done[members] = sound
-                    for whole, part in zip(self._summary, summary, strict=True):
-                        whole[done & members] = part[sound]
-        return done
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.responses)}
 
     def _fit_alone(self, index: int) -> None:
         name, shared = self.responses[index], self._design
@@ -148,21 +132,67 @@ class Fits(Mapping[str, Fit]):
             notes.append(f"See the notes on {listing(list(self._notes), 3)}. For {quoted(name)}: {own[0]}")
         return notes
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(
+        self, *, adjust: str | None = None, terms: bool | str | Sequence[str] = False, type: int = 3
+    ) -> pd.DataFrame:
         """Return a tidy frame, with a row for each response and parameter.
 
-        Its columns are response, kind (coef, variance or covariance), name, estimate, se, df, t, p, n_obs,
-        loglik, converged and note. Coefficients have Satterthwaite's t test.
+        Args:
+            adjust: Adjust the p-values of each coefficient or term for the number of responses: `bh`
+                (Benjamini and Hochberg 1995), `holm` (Holm 1979) or `bonferroni`.
+            terms: Add rows with Satterthwaite's F test of these fixed terms; with `True`, of all.
+            type: The type of those tests, as in `Fit.term_tests`.
+
+        Returns:
+            A frame with the columns response, kind (coef, term, variance or covariance), name, estimate, se,
+            df, t, p, n_obs, loglik, converged and note. Coefficients have Satterthwaite's t test. `terms`
+            adds F and numerator_df, and `adjust` adds p_adjusted.
+
+        Examples:
+            >>> data = nj.example("dialyzers").assign(root=lambda data: data["y"] ** 0.5)
+            >>> frame = nj.fit("cbind(y, root) ~ x + (1 | dialyzer)", data).to_frame(adjust="bh", terms="x")
+            >>> frame.query("kind == 'term'")["response"].tolist()
+            ['y', 'root']
         """
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        def labelled(labels: Sequence[str], codes: np.ndarray) -> Any:
+            return pd.Index(labels).array.take(codes)  # Only the distinct labels need converting.
 
-    def table(self) -> Table:
-        """Return the cells of `to_frame` as a table that writes text, CSV, HTML and LaTeX."""
-        columns = self._columns()
+        return pd.DataFrame(self._columns(adjust, terms, type, labelled), copy=False)
+
+    def table(
+        self, *, adjust: str | None = None, terms: bool | str | Sequence[str] = False, type: int = 3
+    ) -> Table:
+        """Return the cells of `to_frame` as a table that writes text, CSV, HTML and LaTeX.
+
+        Args:
+            adjust: As for `to_frame`.
+            terms: As for `to_frame`.
+            type: As for `to_frame`.
+        """
+        columns = self._columns(adjust, terms, type, lambda labels, codes: np.array(labels, object)[codes])
         rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
-        return Table(list(columns), rows, formats={"p": "p"})
+        return Table(list(columns), rows, formats={"p": "p", "p_adjusted": "p"})
+
+    def term_tests(self, type: int = 3, *, adjust: str | None = None) -> Table:
+        """Test each fixed term of each response by Satterthwaite's F.
+
+        Args:
+            type: As in `Fit.term_tests`.
+            adjust: As for `to_frame`.
+
+        Returns:
+            A table with the columns `response`, `term`, `df`, `denominator df`, `F` and `p`; with `adjust`,
+            also `p_adjusted`.
+        """
+        whole = self.table(adjust=adjust, terms=True, type=type)
+        headings = {"response": "response", "name": "term", "numerator_df": "df", "df": "denominator df"}
+        headings |= {name: name for name in ("F", "p", "p_adjusted") if name in whole.columns}
+        places = [whole.columns.index(name) for name in headings]
+        rows = [[row[place] for place in places] for row in whole.rows if row[1] == "term"]
+        title = f"Type {'I' * int(type)} tests of the fixed terms (satterthwaite)"
+        return Table(list(headings.values()), rows, title, self.warnings, {**whole.formats, "df": ".0f"})
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as plain data: what `nestedjax fit --json` prints."""
@@ -194,28 +224,60 @@ class Fits(Mapping[str, Fit]):
         t = coef / se
         return {"estimate": coef, "se": se, "df": df, "t": t, "p": 2 * special.stdtr(df, -abs(t))}
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        design, summary, count = self._design, self._summary, len(self.responses)
-        names = {
-            "coef": design.coef_names,
-            "variance": design.variance_names,
-            "covariance": design.covariance_names,
+    def _term_tests(self, terms: Any, type: int) -> tuple[Sequence[str], dict[str, np.ndarray]]:
+        """Return the terms that have a test, and those tests. They take a second pass over the responses."""
+        known = self._design.frame.fixed_terms
+        names = None if terms is True else list(terms) if isinstance(terms, list | tuple) else [terms]
+        for name in names or ():
+            if not isinstance(name, str) or name not in known:
+                raise InputError(
+                    f"The model has no fixed term {quoted(name)}.{suggestion(str(name), known)} It has "
+                    f"{listing(list(known))}."
+                )
+        tested = {name: own for name, own in hypotheses(self._design, type, names).items() if len(own)}
+        found = fit_together(self._design, self._estimator, self._ys, self._n_obs, tuple(tested.values()))
+        count = np.tile([float(len(own)) for own in tested.values()], (len(self._ys), 1))
+        for index in np.flatnonzero(~found.converged & self._summary.converged).tolist():
+            fit = self._fitted(index)
+            uncertainty = evaluation.uncertainty(fit, "satterthwaite")
+            for k, name in enumerate(tested):
+                with suppress(InputError):  # Its gaps leave the term no test, and its note says so.
+                    if len(own := hypotheses(fit._design, type, [name])[name]):
+                        found.tests[index, k], count[index, k] = f_statistic(uncertainty, own, 0), len(own)
+        f, df = np.moveaxis(found.tests, -1, 0)
+        count[np.isnan(f)] = np.nan
+        return list(tested), {"F": f, "numerator_df": count, "df": df, "p": backend_of(f).f_sf(f, count, df)}
+
+    def _columns(self, adjust: Any, terms: Any, type: int, labelled: Any) -> dict[str, Any]:
+        """Return the tidy columns. `labelled` makes one of text from labels and their positions."""
+        design, summary, count, adjust = self._design, self._summary, len(self._ys), adjustment(adjust)
+        variances, covariances = design.split(summary.components)
+        parts = {
+            "coef": (design.coef_names, self._tests()),
+            **({} if terms is False or terms is None else {"term": self._term_tests(terms, type)}),
+            "variance": (design.variance_names, {"estimate": variances}),
+            "covariance": (design.covariance_names, {"estimate": covariances}),
         }
-        kinds = [kind for kind, own in names.items() for _ in own]
-        components = np.hstack(design.split(summary.components))
-        blank = np.full_like(components, np.nan)
-        notes = [self.failures.get(name) or " ".join(self._notes.get(name, ())) for name in self.responses]
+        kinds = [kind for kind, (names, _) in parts.items() for _ in names]
+        keys = ["estimate", "se", "df", "t", *(["F", "numerator_df"] if "term" in parts else []), "p"]
+        numbers = {key: np.full((count, len(kinds)), np.nan) for key in keys}
+        for kind, (names, own) in parts.items():
+            for key, values in own.items() if names else ():
+                numbers[key][:, kinds.index(kind) : kinds.index(kind) + len(names)] = values
+        if adjust:
+            numbers["p_adjusted"] = np.column_stack([adjusted(p, adjust) for p in numbers["p"].T])
+        notes = {name: " ".join(own) for name, own in self._notes.items()} | self.failures
+        noted = np.zeros(count, int)
+        noted[[self._index[name] for name in notes]] = np.arange(1, len(notes) + 1)
+        response, place = np.indices((count, len(kinds))).reshape(2, -1)
         shared = {"n_obs": self._n_obs, "loglik": summary.loglik, "converged": summary.converged}
         return {
-            "response": np.repeat(np.array(self.responses, object), len(kinds)),
-            "kind": np.tile(kinds, count),
-            "name": np.tile([name for own in names.values() for name in own], count),
-            **{
-                key: np.hstack([values, components if key == "estimate" else blank]).ravel()
-                for key, values in self._tests().items()
-            },
-            **{key: np.repeat(values, len(kinds)) for key, values in shared.items()},
-            "note": np.repeat(np.array(notes, object), len(kinds)),
+            "response": labelled(self.responses, response),
+            "kind": labelled(kinds, place),
+            "name": labelled([name for names, _ in parts.values() for name in names], place),
+            **{key: values.ravel() for key, values in numbers.items()},
+            **{key: values[response] for key, values in shared.items()},
+            "note": labelled(["", *notes.values()], noted[response]),
         }
 
     def _overview(self) -> Table:
@@ -242,13 +304,6 @@ class Fits(Mapping[str, Fit]):
 
     def _repr_html_(self) -> str:
         return self._overview().to_html()
-
-
-def _masked_cost(design: Design) -> float:
-    """Return about how many operations an evaluation takes with gaps, beyond those linear in the rows."""
-    dense = sum(len(term.z) * term.levels for term in design.compressed.terms if term.partition is None)
-    crossed = 0 if design.compressed.is_nested else design.cost
-    return crossed + dense**3 + (0 if design.whitening.error_root is None else design.n**3 / 100)
 
 
 def _estimates(names: tuple[str, ...], values: np.ndarray) -> dict[str, dict[str, float]]:
