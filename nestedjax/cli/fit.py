@@ -43,7 +43,8 @@ class _Output:
     Attributes:
         table: One table. `estimates` is the whole summary in tidy form; `ratios` has each variance's ratio
             to the residual's, with exact intervals and tests where they apply; `terms`, F tests of the
-            fixed terms; `r2`, R-squared with bootstrap intervals.
+            fixed terms; `drop1` and `random`, likelihood-ratio tests of the fixed and the random terms;
+            `r2`, R-squared with bootstrap intervals.
         means: The marginal means of these columns, such as `variety` or `variety,place`.
         pairwise: The differences between those means, with Tukey's adjustment.
         predict: A file of new rows: predict each, with an interval for a new observation. After

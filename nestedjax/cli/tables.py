@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 TableName = Literal[
     "estimates", "coef", "variances", "icc", "ratios", "correlations", "r2",
-    "terms", "anova", "blups", "residuals",
+    "terms", "drop1", "random", "anova", "blups", "residuals",
 ]  # fmt: skip
 
 _GROUP = Parameter(group=Group("Options of --table", sort_key=0.2))
@@ -76,6 +76,10 @@ def table_of(fit: Fit, name: TableName, options: TableOptions, level: float, df:
             return Table(["name", "estimate", "low", "high"], rows, title)
         case "terms":
             return fit.term_tests(options.type or 3, method=df)
+        case "drop1":
+            return fit.drop1()
+        case "random":
+            return fit.random_tests()
         case "anova":
             return fit.anova().table()
         case "blups":

@@ -46,10 +46,7 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("compare() takes two or more results of fit(), as in compare(small, large).")
-    if not isinstance(method, str) or method not in COMPARISONS:
-        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(COMPARISONS)}.")
-    checks.require_options(method, options, *COMPARISONS[method].options)
-    count, seed = procedures.bootstrap_options(options)
+    count, seed = checked_method(method, options)
     require_same_response(fits)
     reml = all(
         procedures.maximises(fit._estimator, True) and _same_fixed(fit._design, fits[0]._design)
@@ -71,7 +68,7 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
         if added is not None and df:
             statistic = max(2 * (large.loglik - small.loglik), 0)
             if method == "bootstrap":
-                p = _bootstrap_p(small, large, statistic, reml, count, seed)
+                p = bootstrap_p(small, large, statistic, count, seed)
             else:
                 p = chi2_p(statistic, df, on_bound=added > 0)
                 notes += [_boundary_note(number + 1, df, added)] if added else []
@@ -89,6 +86,14 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
     return Table(columns, rows, f"Likelihood-ratio tests ({'REML' if reml else 'ML'})", notes, formats)
 
 
+def checked_method(method: Any, options: dict[str, Any]) -> tuple[int, int]:
+    """Check a method of comparison, and return a bootstrap's number of replicates and its seed."""
+    if not isinstance(method, str) or method not in COMPARISONS:
+        raise InputError(f"Unknown method {method!r}. Choose one of: {', '.join(COMPARISONS)}.")
+    checks.require_options(method, options, *COMPARISONS[method].options)
+    return procedures.bootstrap_options(options)
+
+
 def chi2_p(statistic: float, df: int, on_bound: bool) -> float:
     """Return a likelihood ratio's p-value: on a boundary, from the mixture of Stram and Lee (1994)."""
     if statistic < _TIE:
@@ -104,13 +109,14 @@ def _boundary_note(number: int, df: int, added: int) -> str:
     return f"Model {number} adds {added} variances, so {distribution}, which errs on the large side."
 
 
-def _bootstrap_p(small: Fit, large: Fit, statistic: float, reml: bool, count: int, seed: int) -> float:
-    """Draw rows, since the two models have different sufficient statistics."""
+def bootstrap_p(small: Fit, large: Fit, statistic: float, count: int, seed: int) -> float:
+    """Simulate a likelihood ratio. It draws rows, since the models have different sufficient statistics."""
     size, truth, pieces = min(count, max(_PIECE_FLOATS // small.n_obs, 1)), small._solution, []
+    estimator = MaximumLikelihood(procedures.maximises(small._estimator, True))
     with jax.enable_x64(True):
         for keys in jax.random.split(jax.random.key(seed), (-(-count // size), size)):
             ys = np.asarray(_draw_many(small._design.problem(), keys, truth.coef, truth.working))
-            null, full = (solve_many(fit._design, MaximumLikelihood(reml), ys) for fit in (small, large))
+            null, full = (solve_many(fit._design, estimator, ys) for fit in (small, large))
             pieces.append(np.where(null.converged & full.converged, 2 * (full.loglik - null.loglik), np.nan))
     draws = np.concatenate(pieces)[:count]
     usable = np.count_nonzero(~np.isnan(draws))

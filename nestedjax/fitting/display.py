@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nestedjax.errors import InputError, NestedjaxWarning
-from nestedjax.fitting.explained import shares
+from nestedjax.fitting.decomposition import shares
 from nestedjax.report import figures, page, plots, summary
 from nestedjax.report.output import check_target, write_file
 from nestedjax.support.checks import probability

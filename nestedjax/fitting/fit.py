@@ -8,7 +8,6 @@ from typing import Any, cast
 from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
 from nestedjax.errors import NestedjaxWarning
-from nestedjax.fitting.responses.result import Fits
 from nestedjax.fitting.result import Fit
 from nestedjax.formula.frame import build_frame, explained
 from nestedjax.runtime.waiting import waiting
@@ -48,12 +47,16 @@ def fit(
         design = Design(frame, covariances)
         inputs = [data, *design.covariances.values()]
         paths = tuple(given for given in inputs if isinstance(given, str | os.PathLike))
-        assert frame.y is not None
-        result = (
-            Fits(design, method, options, paths)
-            if frame.responses
-            else Fit(design, frame.y, method, options, paths)
-        )
+        result = _solved(design, method, options, paths)
     for note in result.warnings:
         warnings.warn(note, NestedjaxWarning, stacklevel=2)
-    return cast(Fit, result)
+    return result
+
+
+def _solved(design: Design, method: str, options: Mapping[str, Any], paths: tuple[Any, ...]) -> Fit:
+    assert design.frame.y is not None
+    if not design.frame.responses:
+        return Fit(design, design.frame.y, method, options, paths)
+    from nestedjax.fitting.responses.result import Fits
+
+    return cast(Fit, Fits(design, method, options, paths))

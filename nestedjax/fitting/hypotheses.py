@@ -12,7 +12,7 @@ import numpy as np
 
 from nestedjax.design.parameters import Estimate
 from nestedjax.errors import InputError
-from nestedjax.fitting import evaluation, explained
+from nestedjax.fitting import decomposition, evaluation
 from nestedjax.geometry import clusters
 from nestedjax.inference.profile import ProfileCurve
 from nestedjax.inference.sandwich import robust_spread
@@ -94,7 +94,7 @@ def interval(
 def interval_ends(fit: Fit, name: Any, of: str | None, method: str | None, level: float, options: Any) -> Any:
     """Return the ends of an interval, which are NaN where it cannot be had."""
     if of == "r2":
-        return explained.r_squared_interval(fit, name, method, level, options)
+        return decomposition.r_squared_interval(fit, name, method, level, options)
     return _run(fit, procedures.bind_interval, name, options, of=of, method=method, level=level)
 
 

@@ -1,4 +1,7 @@
-"""`Fit`: one fitted data set. Its methods hand their work to the functions of this package."""
+"""`Fit`: one fitted data set. Its methods hand their work to the functions of this package.
+
+Those that a summary does not need are imported on first use, which shortens the wait for a first fit.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +16,11 @@ import numpy as np
 
 from nestedjax.design.design import Design
 from nestedjax.design.parameters import Estimate, Params
-from nestedjax.fitting import anova, diagnostics, display, estimates, explained, hypotheses, summary, terms
+from nestedjax.fitting import decomposition, estimates, hypotheses, summary, terms
 from nestedjax.fitting.evaluation import remembered
 from nestedjax.fitting.prediction import predict
 from nestedjax.methods.catalogue import METHODS, bind
 from nestedjax.methods.procedure_catalogue import REPLICATES
-from nestedjax.model.model import Model
 from nestedjax.report.summary import Summary
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from nestedjax.fitting.diagnostics import Diagnostics
     from nestedjax.fitting.hypotheses import Interval, Profile, Test
     from nestedjax.fitting.prediction.predict import Prediction
+    from nestedjax.model.model import Model
     from nestedjax.report.table import Table
 
 
@@ -86,6 +89,8 @@ class Fit:
     @cached_property
     def model(self) -> Model:
         """The fit's design, to simulate on or to refit."""
+        from nestedjax.model.model import Model
+
         return Model._of(self._design)
 
     @property
@@ -111,7 +116,7 @@ class Fit:
         `marginal` is the fixed effects' share of the variance of a row. `conditional` adds that of the
         random terms. `interval("marginal", of="r2")` gives a bootstrap interval.
         """
-        found = explained.r_squared(self._design, self._solution.coef, self._solution.working)
+        found = decomposition.r_squared(self._design, self._solution.coef, self._solution.working)
         return {name: float(value) for name, value in found.items()}
 
     def _penalised(self, penalty: float) -> float | None:
@@ -225,6 +230,52 @@ class Fit:
         """
         return terms.term_tests(self, type, method, options)
 
+    def drop1(self, *, method: str = "chi2", **options: Any) -> Table:
+        """Test each fixed term that is part of no interaction, by refitting without it.
+
+        All fits are by ML, whatever this one's method. With few groups the χ² p-values are too small:
+        prefer the bootstrap, or `term_tests`.
+
+        Args:
+            method: `chi2`, or `bootstrap`, which simulates the statistic from each smaller model.
+            **options: For the bootstrap, `replicates=` (2,000) and `seed=` (0).
+
+        Returns:
+            A table with the columns `term`, `parameters`, `loglik`, `AIC`, `statistic`, `df` and `p`. Its
+            first row, `<none>`, is the whole model.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.drop1().to_frame()["term"].tolist()
+            ['<none>', 'x']
+        """
+        from nestedjax.fitting import reductions
+
+        return reductions.drop1(self, method, options)
+
+    def random_tests(self, *, method: str = "chi2", **options: Any) -> Table:
+        """Test each random term by refitting without it, as lmerTest's `ranova` does.
+
+        A term with slopes loses each slope in turn, with its covariances. The fits are by ML after ML, and
+        otherwise by REML.
+
+        Args:
+            method: `chi2`, or `bootstrap`, which simulates the statistic from each smaller model.
+            **options: For the bootstrap, `replicates=` (2,000) and `seed=` (0).
+
+        Returns:
+            A table with the columns of `drop1`. With `chi2`, `p` is from the plain χ² distribution, and the
+            further column `boundary p` allows for a variance of zero (Stram and Lee 1994).
+
+        Examples:
+            >>> fit = nj.fit("y ~ (1 | sire/dam)", nj.example("milk"))
+            >>> fit.random_tests().to_frame()["term"].tolist()
+            ['<none>', '(1 | sire)', '(1 | sire:dam)']
+        """
+        from nestedjax.fitting import reductions
+
+        return reductions.random_tests(self, method, options)
+
     def profile(
         self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41, values: Any = None
     ) -> Profile:
@@ -275,6 +326,8 @@ class Fit:
                 classical analysis of a split plot does. `henderson3` fits all fixed terms first (Henderson
                 1953). Equating a table's random lines to their expectations is the estimator of that name.
         """
+        from nestedjax.fitting import anova
+
         return anova.anova_table(self, method)
 
     def predict(
@@ -389,6 +442,8 @@ class Fit:
 
     def diagnostics(self) -> Diagnostics:
         """Return the residuals and the leverage of each row, and through them the deletion diagnostics."""
+        from nestedjax.fitting import diagnostics
+
         return remembered(self, "diagnostics", lambda: diagnostics.diagnose(self))
 
     def plot(self, kind: str = "data", *, group: str | None = None, level: float = 0.95) -> Figure:
@@ -399,6 +454,8 @@ class Fit:
             group: Keep to this grouping. By default `data` takes the first, and the others all.
             level: The coverage of the intervals in `caterpillar` and `profile`.
         """
+        from nestedjax.fitting import display
+
         return display.plot(self, kind, group, level)
 
     def report(self, path: str | os.PathLike[str], *, level: float = 0.95, df: str = "satterthwaite") -> None:
@@ -409,4 +466,6 @@ class Fit:
             level: As for `summary`.
             df: As for `summary`.
         """
+        from nestedjax.fitting import display
+
         display.report(self, path, level, df)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nestedjax.errors import InputError
-from nestedjax.fitting import coverage, evaluation, explained
+from nestedjax.fitting import coverage, decomposition, evaluation
 from nestedjax.fitting.hypotheses import interval_ends
 from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
 from nestedjax.methods import procedures, targets
@@ -43,7 +43,7 @@ def described(fit: Fit, level: float, df: str) -> dict[str, Any]:
             },
             "covariances": _described_covariances(fit, level),
             "icc": _described_icc(fit, level),
-            "shares": explained.shares(fit),
+            "shares": decomposition.shares(fit),
             "r2": {name: {"estimate": value} for name, value in fit.r2.items()},
             "level": level,
             "inference": {"coef": df, "variances": of_variances, "covariances": "wald"},

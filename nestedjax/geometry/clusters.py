@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nestedjax.data.reading.arrays import aligned
 from nestedjax.design.design import Design
 from nestedjax.design.partitions import Partition
 from nestedjax.errors import InputError
@@ -78,7 +79,7 @@ def _labelled(design: Design, cluster: Any) -> Partition:
         )
     import pandas as pd
 
-    codes, labels = pd.factorize(np.asarray(cluster)[frame.rows])
+    codes, labels = pd.factorize(np.asarray(aligned("cluster", cluster, frame.index))[frame.rows])
     if codes.min() < 0:
         raise InputError(f"cluster= has no label for row {frame.rows[codes.argmin()] + 1}. Fill it in.")
     return Partition(codes, len(labels))

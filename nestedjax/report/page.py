@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 from collections.abc import Iterable, Sequence
 from html import escape
-from importlib import metadata
 from typing import TYPE_CHECKING
 
 from nestedjax.report.figures import render
@@ -86,6 +85,8 @@ def picture(figure: Figure, caption: str) -> str:
 
 
 def _version() -> str:
+    from importlib import metadata
+
     try:
         return metadata.version("nestedjax")
     except metadata.PackageNotFoundError:
