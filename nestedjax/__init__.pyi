@@ -20,7 +20,7 @@ from nestedjax.fitting.hypotheses import Profile as Profile
 from nestedjax.fitting.hypotheses import Test as Test
 from nestedjax.fitting.influence import Influence as Influence
 from nestedjax.fitting.lack_of_fit import lack_of_fit as lack_of_fit
-from nestedjax.fitting.prediction.predict import Prediction as Prediction
+from nestedjax.fitting.prediction.assessment import Prediction as Prediction
 from nestedjax.fitting.responses.result import Fits as Fits
 from nestedjax.fitting.result import Fit as Fit
 from nestedjax.inference.outcome import Outcome as Outcome

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
@@ -11,6 +10,7 @@ from cyclopts import Group, Parameter
 
 from nestedjax.cli import formats
 from nestedjax.cli.console import write
+from nestedjax.cli.means import MeansOptions, predictions
 from nestedjax.cli.options import (
     DEFAULT_DATA,
     DataOptions,
@@ -20,9 +20,8 @@ from nestedjax.cli.options import (
     chosen_format,
     pairs,
     prior_ratios,
-    words,
 )
-from nestedjax.cli.tables import TableName, TableOptions, of_frame, table_of
+from nestedjax.cli.tables import TableName, TableOptions, table_of
 from nestedjax.errors import InputError
 from nestedjax.report import figures
 from nestedjax.runtime.waiting import waiting
@@ -50,6 +49,7 @@ class _Output:
         predict: A file of new rows: predict each, with an interval for a new observation. After
             `--weights`, it needs that column too.
         adjust: With `cbind`, adjust p-values for the number of responses: `bh`, `holm` or `bonferroni`.
+            For comparisons of means: `tukey`, `dunnett`, `mvt`, `bonferroni` or `none`.
         format: The form of what is printed; by default, text.
         json: The same as `--format json`.
         out: Write to this file instead of printing, in the format that its name ends in: .csv, .tsv,
@@ -95,7 +95,7 @@ class _Output:
         check_outputs([self.out, self.report, *plots.values()], inputs)
 
 
-_DEFAULT_OUTPUT, _DEFAULT_TABLES = _Output(), TableOptions()
+_DEFAULT_OUTPUT, _DEFAULT_TABLES, _DEFAULT_MEANS = _Output(), TableOptions(), MeansOptions()
 
 
 def fit(
@@ -110,6 +110,7 @@ def fit(
     df: Literal["satterthwaite", "kenward-roger", "wald"] | None = None,
     output: _Output = _DEFAULT_OUTPUT,
     tables: TableOptions = _DEFAULT_TABLES,
+    means: MeansOptions = _DEFAULT_MEANS,
     data: DataOptions = DEFAULT_DATA,
 ) -> None:
     """Fit a mixed model to a data file.
@@ -147,8 +148,7 @@ def fit(
     require_method(method, options)
     if many := parse_formula(formula).many:
         _refuse_for_many(output, level, df)
-    elif output.adjust is not None:
-        raise InputError("--adjust is for the many responses of cbind(). Leave it out.")
+    means.check(output.means, output.pairwise, None if many else output.adjust)
     keywords = data.keywords()
     from nestedjax.fitting import fit as fitting
 
@@ -156,7 +156,7 @@ def fit(
     shown = (
         _shown_of_many(cast("Fits", result), output, tables)
         if many
-        else _shown(result, output, tables, level, df, data.weights)
+        else _shown(result, output, tables, means, level, df, data.weights)
     )
     if output.report is not None:
         with waiting("Writing the report"):
@@ -190,19 +190,18 @@ def _shown_of_many(fits: Fits, output: _Output, tables: TableOptions) -> Any:
 
 
 def _shown(
-    fit: Fit, output: _Output, tables: TableOptions, level: float, df: str | None, weights: str | None
+    fit: Fit,
+    output: _Output,
+    tables: TableOptions,
+    means: MeansOptions,
+    level: float,
+    df: str | None,
+    weights: str | None,
 ) -> Any:
-    inference: Mapping[str, Any] = {"level": level, "method": df or "kenward-roger"}
-    about = f"{100 * level:g}% intervals, {inference['method']}"
-    if output.means is not None:
-        return of_frame(fit.marginal_means(words(output.means), **inference), f"Marginal means ({about})")
-    if output.pairwise is not None:
-        title = f"Differences of marginal means ({about}, Tukey's adjustment)"
-        return of_frame(fit.pairwise(words(output.pairwise), **inference), title)
+    if output.means is not None or output.pairwise is not None:
+        return means.table(fit, output.means, output.pairwise, output.adjust, level, df or "kenward-roger")
     if output.predict is not None:
-        predicted = fit.predict(output.predict, interval="prediction", weights=weights, **inference)
-        predicted.insert(0, "row", range(1, len(predicted) + 1))
-        return of_frame(predicted, f"Predictions of new observations ({about})")
+        return predictions(fit, output.predict, weights, level, df or "kenward-roger")
     if output.table is None:
         return fit.summary(level=level, df=df or "satterthwaite")
     return table_of(fit, output.table, tables, level, df or "satterthwaite")

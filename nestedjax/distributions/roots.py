@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from nestedjax.runtime.precision import in_full_precision
+
 # Bisection alone would need about 55 evaluations, the search for a bracket included.
 _MAX_EVALUATIONS = 128
 
@@ -98,6 +100,7 @@ def _fraction(newest: _Point, opposite: _Point, dropped: _Point) -> Array:
 
 
 @_root.defjvp
+@in_full_precision
 def _root_jvp(rising: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     start, closure = primals
     root = _root(rising, start, closure)

@@ -18,7 +18,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.parameters import Estimate, Params
 from nestedjax.fitting import decomposition, estimates, hypotheses, summary, terms
 from nestedjax.fitting.evaluation import remembered
-from nestedjax.fitting.prediction import predict
+from nestedjax.fitting.prediction import means, predict
 from nestedjax.methods.catalogue import METHODS, bind
 from nestedjax.methods.procedure_catalogue import REPLICATES
 from nestedjax.report.summary import Summary
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from nestedjax.fitting.anova import AnovaTable
     from nestedjax.fitting.diagnostics import Diagnostics
     from nestedjax.fitting.hypotheses import Interval, Profile, Test
-    from nestedjax.fitting.prediction.predict import Prediction
+    from nestedjax.fitting.prediction.assessment import Prediction
     from nestedjax.model.model import Model
     from nestedjax.report.table import Table
 
@@ -355,7 +355,13 @@ class Fit:
             offset: The new rows' offset, if the fitted one was given as an array.
 
         Returns:
-            An array or, with `interval`, a frame with the columns estimate, se, df, low and high.
+            An array or, with `interval`, a frame with the columns estimate, se, df, low and high. A row
+            that lacks a value which it needs, or that is not estimable, is NaN, with a warning.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.predict({"x": [200, 300], "dialyzer": [1, 2]}, interval="prediction").shape
+            (2, 5)
         """
         return predict.predict(self, new_data, random, interval, level, method, weights, offset)
 
@@ -372,8 +378,13 @@ class Fit:
         Args:
             coef: The weights of fixed effects, by name. Those in `aliased` may have one too.
             ranef: The weights of random effects, by term and level, as in `{"place": {"P3": 1}}`.
-            level: As for `predict`.
-            method: As for `predict`.
+            level: The interval's coverage.
+            method: `kenward-roger`, `satterthwaite` or `wald`, as for `predict`.
+
+        Examples:
+            >>> fit = nj.fit("y ~ variety + (1 | place)", nj.example("varieties"), "gls", prior=3)
+            >>> round(fit.predict_function(ranef={"place": {"P3": 1, "P1": -1}}).df)
+            3
         """
         return predict.predict_function(self, coef, ranef, level, method)
 
@@ -387,6 +398,10 @@ class Fit:
 
         The reliability is the squared correlation of a BLUP with the true effect: one less the prediction
         error variance over the effect's variance. It is zero where that variance is.
+
+        Examples:
+            >>> nj.fit("y ~ (1 | bull)", nj.example("bulls")).blups().shape
+            (6, 5)
         """
         return predict.blups(self)
 
@@ -395,10 +410,11 @@ class Fit:
         columns: str | Sequence[str] = (),
         *,
         at: Mapping[str, Any] | None = None,
+        trend: str | None = None,
         level: float = 0.95,
         method: str = "kenward-roger",
     ) -> pd.DataFrame:
-        """Return estimated marginal means (Searle, Speed and Milliken 1980).
+        """Return estimated marginal means, or their slopes (Searle, Speed and Milliken 1980).
 
         Other factors are averaged with equal weights, and covariates stand at their means. A random term
         counts, by its BLUPs, only if every column of its grouping is named.
@@ -406,39 +422,92 @@ class Fit:
         Args:
             columns: One or several. There is a mean for each combination of their levels.
             at: For any column, the values or levels to use instead.
-            level: As for `predict`.
-            method: As for `predict`.
+            trend: A covariate. The result is then the slope of each mean in it, as from `emtrends`.
+            level: The intervals' coverage.
+            method: `kenward-roger`, `satterthwaite` or `wald`, as for `predict`.
 
         Returns:
-            A frame of those columns, then estimate, se, df, low and high.
+            A frame of those columns, then estimate, se, df, low and high. A mean that is not estimable is
+            NaN, with a warning.
+
+        Examples:
+            >>> fit = nj.fit("y ~ variety + (1 | place)", nj.example("varieties"), "gls", prior=3)
+            >>> fit.marginal_means("variety").estimate.round(3).tolist()
+            [11.333, 12.625]
         """
-        return predict.marginal_means(self, columns, at, level, method)
+        return means.marginal_means(self, means.Request(columns, at, trend, level, method))
 
     def pairwise(
         self,
         columns: str | Sequence[str],
         *,
         by: str | Sequence[str] = (),
+        control: str | float | tuple[str | float, ...] | None = None,
         at: Mapping[str, Any] | None = None,
-        adjust: str = "tukey",
+        trend: str | None = None,
+        adjust: str | None = None,
         level: float = 0.95,
         method: str = "kenward-roger",
     ) -> pd.DataFrame:
-        """Return all differences between marginal means, with simultaneous intervals and tests.
+        """Return differences between marginal means, with simultaneous intervals and tests.
 
         Args:
             columns: Whose levels to compare, as for `marginal_means`.
             by: Compare within each level of these columns. Each is a family of its own.
-            at: As for `marginal_means`.
-            adjust: For the number of comparisons: `tukey`, `bonferroni` or `none`.
-            level: As for `predict`.
-            method: As for `predict`.
+            control: Compare each level with this one alone. For several columns, a tuple of their levels.
+            at: For any column, the values or levels to use.
+            trend: A covariate, whose slopes to compare in place of the means.
+            adjust: For the number of comparisons. By default `tukey` (Tukey 1953) or, with a control,
+                `dunnett` (Dunnett 1955). Otherwise `mvt` (the multivariate t), `bonferroni` or `none`.
+            level: The coverage of a family's intervals.
+            method: `kenward-roger`, `satterthwaite` or `wald`, as for `predict`.
 
         Returns:
             A frame of the `by` columns, then first, second, estimate (first less second), se, df, low, high,
             t and p.
+
+        Examples:
+            >>> fit = nj.fit("y ~ variety + (1 | place)", nj.example("varieties"), "gls", prior=3)
+            >>> fit.pairwise("variety", control="A1").estimate.round(3).tolist()
+            [1.292]
         """
-        return predict.pairwise(self, columns, by, at, adjust, level, method)
+        return means.pairwise(self, means.Request(columns, at, trend, level, method, by), control, adjust)
+
+    def mean_contrasts(
+        self,
+        columns: str | Sequence[str],
+        weights: Mapping[Any, Any] | Sequence[float],
+        *,
+        by: str | Sequence[str] = (),
+        at: Mapping[str, Any] | None = None,
+        trend: str | None = None,
+        adjust: str = "none",
+        level: float = 0.95,
+        method: str = "kenward-roger",
+    ) -> pd.DataFrame:
+        """Return weighted sums of marginal means, with intervals and tests of zero.
+
+        Args:
+            columns: Whose means to weigh, as for `marginal_means`.
+            weights: One contrast, or a dict of them by name. A contrast is a list with a weight for each
+                mean, in the order of `marginal_means`, or a dict of weights by level.
+            by: Weigh within each level of these columns. Each is a family of its own.
+            at: For any column, the values or levels to use.
+            trend: A covariate, whose slopes to weigh in place of the means.
+            adjust: For the number of contrasts: `none`, `mvt` (the multivariate t) or `bonferroni`.
+            level: The intervals' coverage.
+            method: `kenward-roger`, `satterthwaite` or `wald`, as for `predict`.
+
+        Returns:
+            A frame of the `by` columns, then contrast, estimate, se, df, low, high, t and p.
+
+        Examples:
+            >>> fit = nj.fit("y ~ variety + (1 | place)", nj.example("varieties"), "gls", prior=3)
+            >>> fit.mean_contrasts("variety", {"gain": [-1, 1]}).estimate.round(3).tolist()
+            [1.292]
+        """
+        request = means.Request(columns, at, trend, level, method, by)
+        return means.contrasts(self, request, weights, adjust)
 
     def diagnostics(self) -> Diagnostics:
         """Return the residuals and the leverage of each row, and through them the deletion diagnostics."""

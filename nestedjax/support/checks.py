@@ -1,14 +1,14 @@
 """Checks of single arguments. This module imports no JAX."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, cast
 
 import numpy as np
 
 from nestedjax.errors import InputError
-from nestedjax.support.wording import listing, quoted
+from nestedjax.support.wording import listing, quoted, suggestion
 
 
 def flag(what: str, value: Any) -> bool:
@@ -52,6 +52,14 @@ def probability(what: str, value: Any, example: float = 0.95) -> float:
             f"{what} must be a probability between 0 and 1, such as {example}. It is {quoted(value)}."
         )
     return float(value)
+
+
+def choice(what: str, given: Any, choices: Sequence[str]) -> None:
+    """Check an option that is one of a few words."""
+    if not isinstance(given, str) or given not in choices:
+        raise InputError(
+            f"Unknown {what} {quoted(given)}.{suggestion(str(given), choices)} Use {listing(choices)}."
+        )
 
 
 def require_options(method: str, options: Iterable[str], *allowed: str) -> None:

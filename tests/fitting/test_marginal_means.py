@@ -125,10 +125,13 @@ def test_means_of_a_covariate_and_of_a_grouping_are_predictions():
 
 def test_only_estimable_functions_are_predicted():
     fit, aliased = trial_fit(empty_cell=True), r"not estimable.*variety\[T.C\]:factor\(dose\)\[T.10\]"
-    with pytest.raises(nj.InputError, match=f"mean for variety 'C' is {aliased}"):
-        fit.marginal_means("variety")
-    with pytest.raises(nj.InputError, match=f"row 2 is {aliased}"):
-        fit.predict({"variety": ["C", "C"], "dose": [0, 10], "x": [0, 0]})
+    with pytest.warns(nj.NestedjaxWarning, match=f"mean for variety 'C' is {aliased}"):
+        assert fit.marginal_means("variety").se.isna().tolist() == [False, False, True]
+    with pytest.warns(nj.NestedjaxWarning, match=f"row 2 is {aliased}"):
+        found = fit.predict({"variety": ["C", "C"], "dose": [0, 10], "x": [0, 0]})
+    assert_allclose(found, [fit.coef["Intercept"] + fit.coef["variety[T.C]"], np.nan])
+    with pytest.raises(nj.InputError, match=f"mean is {aliased}"):
+        fit.marginal_means()
     with pytest.raises(nj.InputError, match=aliased):
         fit.predict_function({fit.aliased[0]: 1})
     differences = fit.pairwise("variety", at={"dose": 0}, method="wald")

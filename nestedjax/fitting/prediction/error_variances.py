@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from nestedjax.design.design import Design
 from nestedjax.design.terms import Term
@@ -100,6 +99,8 @@ def _independent(term: Term, columns: list[sparse.csr_array]) -> np.ndarray:
 
 def _seat(design: Design, functions: Functions) -> _Seats:
     """Find the islands, joining those that a function spans, and queue each island's functions."""
+    from scipy.sparse.csgraph import connected_components
+
     terms, count = design.compressed.terms, len(functions)
     if len(design.compressed.partitions) < len(terms):  # A known covariance links everything.
         return _Seats(np.arange(count), np.zeros(count, int), [np.zeros(term.levels, int) for term in terms])

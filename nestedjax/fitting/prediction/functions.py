@@ -1,6 +1,6 @@
 """Linear functions of the fixed and random effects, in the user's columns and levels."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nestedjax.data.factors import NumberLabels, positions_among
+from nestedjax.data.factors import Factor, NumberLabels, positions_among
 from nestedjax.design.design import Design
 from nestedjax.design.terms import Term
 from nestedjax.errors import InputError
@@ -37,6 +37,22 @@ class Functions:
     def __len__(self) -> int:
         return len(self.fixed)
 
+    @property
+    def has_random(self) -> np.ndarray:
+        """Which of them weigh a random effect."""
+        sizes = (abs(column).sum(axis=1) for term in self.random for column in term)
+        return sum(sizes, np.zeros(len(self))) > 0
+
+    def joined(self, other: "Functions") -> "Functions":
+        """Return these, and then others on the same levels."""
+        random = [
+            [sparse.vstack(pair, format="csr") for pair in zip(*terms, strict=True)]
+            for terms in zip(self.random, other.random, strict=True)
+        ]
+        return Functions(
+            np.vstack([self.fixed, other.fixed]), random, np.append(self.constant, other.constant)
+        )
+
     def combined(self, weights: sparse.csr_array) -> "Functions":
         """Return one linear combination of these for each row of `weights`."""
         random = [[weights @ column for column in term] for term in self.random]
@@ -56,30 +72,35 @@ def of_rows(design: Design, rows: NewRows, included: Sequence[bool], redraw: boo
     count, random = len(rows.x), []
     for term, new, wanted in zip(design.terms, rows.terms, included, strict=True):
         size = len(levels_of(term))
-        codes = _codes(term, new) if wanted else np.full(count, size)
         columns = np.ones((1, count)) if new.z is None else new.z.T
+        codes = np.broadcast_to(_codes(term, new).T if wanted else size, columns.shape)
         shape = (count, max(size, codes.max(initial=0) + 1))
         random.append(
             [
-                sparse.csr_array((column, codes, np.arange(count + 1)), shape)
+                sparse.csr_array((column, np.array(own), np.arange(count + 1)), shape)
                 if wanted or redraw
                 else sparse.csr_array(shape)
-                for column in columns
+                for column, own in zip(columns, codes, strict=True)
             ]
         )
     return Functions(rows.x, random, np.zeros(count) if rows.offset is None else rows.offset)
 
 
+def labelled(new: NewTerm) -> tuple[Factor | None, np.ndarray]:
+    """Return a term's labels and codes: for each row or, with partners, for each row and column."""
+    return (new.labels, new.codes) if new.column_codes is None else (new.column_labels, new.column_codes)
+
+
 def _codes(term: Term, new: NewTerm) -> np.ndarray:
     """Return each row's level, with new ones numbered after the known."""
-    levels, unseen = levels_of(term), new.codes < 0
-    if new.labels is None or not unseen.any():
-        return np.where(unseen, len(levels), new.codes)
+    levels, (labels, codes) = levels_of(term), labelled(new)
+    if labels is None or codes.min() >= 0:
+        return np.where(codes < 0, len(levels), codes)
     if term.known is None:
-        return np.where(unseen, len(levels) + new.labels.codes, new.codes)
-    codes = np.where(unseen, new.labels.codes_among(list(levels)), new.codes)
+        return np.where(codes < 0, len(levels) + np.maximum(labels.codes, 0), codes)
+    codes = np.where(labels.codes < 0, len(levels), labels.codes_among(list(levels)))
     if codes.min() < 0:
-        label = new.labels.levels[new.labels.codes[codes.argmin()]]
+        label = labels.levels[labels.codes.flat[codes.argmin()]]
         raise InputError(
             f"The covariance of '{term.source.group}' has no level {quoted(label)}. Add it to the matrix or "
             "the pedigree and fit again, or leave out the column to predict for an unrelated level."
@@ -145,25 +166,6 @@ def _position(name: Any, names: Sequence[str], what: str) -> int:
             f"The model has no {what} {quoted(name)}.{suggestion(str(name), names)} It has {listing(names)}."
         )
     return names.index(name)
-
-
-def require_estimable(design: Design, functions: Functions, subject: Callable[[int], str], cure: str) -> None:
-    """Refuse a function whose λ is not in the row space of X, since its value would be arbitrary.
-
-    Args:
-        design: The design.
-        functions: The functions.
-        subject: Names a function, given its position.
-        cure: A sentence that says what to do.
-    """
-    missed = inestimable(design, functions.fixed)
-    if missed.any():
-        row = int(missed.any(axis=1).argmax())
-        names = [design.aliased[j] for j in np.flatnonzero(missed[row])]
-        raise InputError(
-            f"{subject(row)} is not estimable: it depends on {listing(names)}, which these data cannot tell "
-            f"from the other fixed effects. {cure}"
-        )
 
 
 def inestimable(design: Design, fixed: np.ndarray) -> np.ndarray:

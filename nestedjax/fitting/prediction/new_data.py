@@ -1,14 +1,17 @@
 """The rows that a user asks predictions for."""
 
+import warnings
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from nestedjax.data.reading import Dataset, load
+from nestedjax.data.reading.arrays import aligned
 from nestedjax.design.design import Design
-from nestedjax.errors import InputError
-from nestedjax.formula.frame import OFFSET
+from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.fitting.prediction.functions import labelled
+from nestedjax.formula.binding import OFFSET
 from nestedjax.formula.new_rows import NewRows, NewTerm, encode
 from nestedjax.support.wording import counted, listing, quoted, suggestion
 
@@ -28,14 +31,17 @@ def included_terms(design: Design, random: Any) -> list[bool]:
 
 
 def new_rows(
-    design: Design, data: Any, offset: Any, included: list[bool]
+    design: Design, data: Any, offset: Any, included: list[bool], redraw: bool
 ) -> tuple[NewRows, Dataset | None, list[str]]:
-    """Return coded rows, their table, and notes on new levels. Without data, these are the fitted rows."""
+    """Return coded rows, their table, and notes on them. Without data, these are the fitted rows.
+
+    With `redraw`, a term that is not included still adds its variance, and so needs its slopes.
+    """
     frame = design.frame
     if data is None:
         if offset is not None:
             raise InputError("offset= is that of new rows. Pass new_data as well, or leave it out.")
-        terms = tuple(NewTerm(term.codes, None, term.z) for term in frame.terms)
+        terms = tuple(NewTerm(term.codes, None, term.z, term.column_codes) for term in frame.terms)
         return NewRows(frame.x, frame.offset, terms), None, []
     if offset is not None and (OFFSET, "numbers") not in frame.recipe.kinds:
         raise InputError(
@@ -45,19 +51,35 @@ def new_rows(
     table = load(data, frame.recipe.read)
     if not table.n_rows:
         raise InputError("The new data have no rows.")
-    rows, notes = encode(frame, table, offset=offset), {}
+    needed = [own or (redraw and term.z is not None) for term, own in zip(frame.terms, included, strict=True)]
+    rows, notes = encode(frame, table, offset=offset, random=needed), {}
     for term, new, wanted in zip(design.terms, rows.terms, included, strict=True):
-        if wanted and term.known is None and new.labels is not None and new.codes.min() < 0:
-            unseen = [new.labels.levels[code] for code in np.unique(new.labels.codes[new.codes < 0])]
-            notes[term.source.group] = (
-                f"The new data have {counted(len(unseen), 'level')} of '{term.source.group}' that the fit "
-                f"has not seen ({listing(unseen, 3)}). The effect of a new level is predicted as zero."
-            )
+        labels, codes = labelled(new)
+        if wanted and term.known is None and labels is not None:
+            unseen = labels.take((codes < 0) & (labels.codes >= 0)).levels
+            if len(unseen):
+                notes[term.source.group] = (
+                    f"The new data have {counted(len(unseen), 'level')} of '{term.source.group}' that the "
+                    f"fit has not seen ({listing(unseen, 3)}). The effect of a new level is predicted as "
+                    "zero."
+                )
     return rows, table, list(notes.values())
 
 
+def warn_of_gaps(gaps: np.ndarray, table: Dataset | None) -> None:
+    """Say which rows lack a value, and so get no prediction."""
+    if gaps.any():
+        row = int(gaps.argmax())
+        warnings.warn(
+            f"No prediction is given for {counted(int(gaps.sum()), 'row')} without a value that it needs, "
+            f"first in {f'row {row + 1}' if table is None else table.place(row)}.",
+            NestedjaxWarning,
+            stacklevel=4,
+        )
+
+
 def observation_variances(design: Design, table: Dataset | None, weights: Any) -> Any:
-    """Return the error variance of a new observation in each row, over the residual variance."""
+    """Return the error variance of a new observation in each row, over the residual variance, or NaN."""
     frame = design.frame
     if weights is None:
         if "residual" in design.covariances or (frame.weights is not None and table is not None):
@@ -68,9 +90,15 @@ def observation_variances(design: Design, table: Dataset | None, weights: Any) -
         return 1.0 if frame.weights is None else 1 / frame.weights
     count = design.n if table is None else table.n_rows
     if not isinstance(weights, str):
-        values = load({"weights": np.full(count, weights) if isinstance(weights, Real) else weights}).numbers(
-            "weights"
+        index = (
+            table.index
+            if table is not None
+            else frame.index
+            if frame.index is None
+            else frame.index[frame.rows]
         )
+        given = np.full(count, weights) if isinstance(weights, Real) else aligned("weights", weights, index)
+        values = load({"weights": given}).numbers("weights")
     elif table is None:
         raise InputError(
             "A column of weights needs new_data. For the fitted rows, pass a number or an array."
@@ -81,8 +109,8 @@ def observation_variances(design: Design, table: Dataset | None, weights: Any) -
         raise InputError(
             f"There are {counted(values.size, 'weight')} for {counted(count, 'row')}. Give one for each."
         )
-    if not np.all(values > 0):
+    if np.any(values <= 0):
         raise InputError(
-            f"The weight of row {np.argmin(values > 0) + 1} is not a positive number. Correct it."
+            f"The weight of row {np.argmax(values <= 0) + 1} is not a positive number. Correct it."
         )
     return 1 / values

@@ -1,40 +1,188 @@
 """The reference grid of estimated marginal means (Searle, Speed and Milliken 1980)."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from nestedjax.data.factors import Factor, number_label
-from nestedjax.data.reading import load
+from nestedjax.data.factors import Factor
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
+from nestedjax.fitting.prediction import grid_columns as columns
 from nestedjax.fitting.prediction.functions import Functions, of_rows
-from nestedjax.formula.expansion import Term, term_name
-from nestedjax.formula.new_rows import NewRows, NewTerm, encode
-from nestedjax.formula.transforms import uses
+from nestedjax.fitting.prediction.grid_columns import Values, admitted, picked
+from nestedjax.formula.binding import OFFSET
+from nestedjax.formula.new_rows import NewRows, encode
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import listing, quoted, suggestion
 
-Values = np.ndarray | Factor
-
-_FEWER = "Keep to fewer levels, with at=."
-
-
-class Comparisons(NamedTuple):
-    """Differences between means: their labels, their weights on the means, and the means in a family."""
-
-    labels: dict[str, np.ndarray]
-    weights: sparse.csr_array
-    means: int
+FEWER = "Keep to fewer levels, with at=."
+# The step of a slope, as a share of the covariate's range. Its square is about the slope's error.
+_STEP = 1e-5
 
 
-def column_names(design: Design, given: Any) -> list[str]:
-    """Return one name or several as a list, having checked that the model reads those columns."""
-    names = list(given) if isinstance(given, list | tuple | Mapping) else [given]
-    available = grid_columns(design)
+class _Cells(NamedTuple):
+    """Points of the grid: their place on each varied axis, the mean that they count in, and their weight."""
+
+    places: dict[str, np.ndarray]
+    mean: np.ndarray
+    weight: np.ndarray
+
+
+class ReferenceGrid:
+    """The values of a model's columns at which marginal means stand, as in emmeans.
+
+    Factors that are not named are averaged with equal weights, and a nested one within its parents.
+    Covariates stand at their means, but a number that a factor is made from takes each of its values. A
+    random term counts if its grouping is named; the others stand at their mean of zero.
+    """
+
+    def __init__(self, design: Design, named: list[str], at: Mapping[str, Any] | None) -> None:
+        if not isinstance(at := {} if at is None else at, Mapping):
+            raise InputError("at must give values by column, as in at={'x': [0, 10]}.")
+        frame, plans, made = design.frame, design.frame.recipe.terms, columns.made_factors(design.frame)
+        self._design = design
+        self._data = {name: frame.variables[name] for name in columns.grid_columns(frame)}
+        for names in (named, list(at)):
+            _require_columns([*self._data, *made], names)
+        self._included = [columns.columns_in(plan.group, "labels") <= set(named) for plan in plans]
+        effects = [plan.effects for plan, counts in zip(plans, self._included, strict=True) if counts]
+        chosen = {name: made[name] for name in made if name in (*named, *at)}
+        self._data |= {name: factor for name, (_, factor) in chosen.items()}
+        self._discrete = columns.behind_factors([frame.fixed_plan, *effects])
+        self._discrete |= {source for source, _ in chosen.values()}
+        self._parents = columns.nested_in(frame)
+        for name, (source, _) in chosen.items():
+            if source in at:
+                raise InputError(f"{quoted(name)} is made from {quoted(source)}. Name just one of the two.")
+            self._parents[source] = [*self._parents.get(source, []), name]
+        self._axes = {name: self._axis(name, name in named, at) for name in self._data}
+        for child in self.with_parents(at)[::-1]:
+            for parent in self._parents.get(child, ()):  # A level without a chosen child has no mean.
+                wanted = [np.arange(len(self._axes[parent]))]
+                used = admitted(self._on_axis(child), [self._on_axis(parent)], wanted).any(axis=1)
+                if not used.any():
+                    raise InputError(f"No chosen level of {quoted(child)} lies in one of {quoted(parent)}.")
+                self._axes[parent] = picked(self._axes[parent], np.flatnonzero(used))
+        places, _, weight = self._cells(named, _Cells({}, np.zeros(1, int), np.ones(1)))
+        self._means = _Cells(places, np.arange(weight.size), np.ones(weight.size))
+
+    def with_parents(self, names: Iterable[str]) -> list[str]:
+        """Put before each column those that it is nested in."""
+        return columns.with_parents(self._parents, names)
+
+    def labels(self) -> dict[str, np.ndarray]:
+        """Return the value of each named column, for each mean. The last column runs fastest."""
+        return {name: np.asarray(picked(self._axes[name], at)) for name, at in self._means.places.items()}
+
+    def means(self, moved: Mapping[str, np.ndarray] | None = None) -> Functions:
+        """Return the marginal means, with the values of some covariates `moved`."""
+        frame, axes = self._design.frame, self._axes | dict(moved or {})
+        # A term is averaged over its own factors alone: the grid of all of them could be vast.
+        x = np.empty((self._means.mean.size, len(frame.coef_names)))
+        for name, own in columns.term_columns(frame).items():
+            rows, average = self._coded(axes, own)
+            x[:, list(frame.fixed_terms[name])] = average @ rows.x[:, list(frame.fixed_terms[name])]
+        rows, average = self._coded(axes, columns.columns_in(frame.recipe.offsets, "numbers"))
+        offset = None if rows.offset is None else average @ rows.offset
+        terms = list(self._coded(axes, set())[0].terms)
+        for k, term in enumerate(terms):
+            if self._included[k] and term.z is not None:
+                rows, average = self._coded(axes, columns.columns_in(frame.recipe.terms[k].effects.variables))
+                terms[k] = replace(term, z=average @ rows.terms[k].z)
+        return of_rows(self._design, NewRows(x, offset, tuple(terms)), self._included)
+
+    def slopes(self, covariate: str) -> Functions:
+        """Return the derivative of each mean in a covariate, by a central difference."""
+        _require_columns(list(self._data), [covariate])
+        data, axis = self._data[covariate], self._axes[covariate]
+        if isinstance(data, Factor) or isinstance(axis, Factor) or covariate in self._discrete:
+            raise InputError(
+                f"{quoted(covariate)} enters the model as a factor, so it has no slope. Compare its levels."
+            )
+        reach = np.ptp(data) or 1.0
+        step = _STEP * (min(reach, axis.min()) if min(data.min(), axis.min()) > 0 else reach)
+        below, here, above = (self.means({covariate: axis + sign * step}) for sign in (-1, 0, 1))
+        bend = np.abs(above.fixed - 2 * here.fixed + below.fixed).max(axis=0)
+        if np.any(bend > _STEP / 100 * abs(self._design.frame.sparse_x).max(axis=0).toarray().ravel()):
+            raise InputError(
+                f"The mean has a jump or a corner at this value of {quoted(covariate)}, and so no slope. "
+                "Choose another value, with at=."
+            )
+        each = sparse.eye_array(len(here), format="csr") / (2 * step)
+        return above.joined(below).combined(sparse.hstack([each, -each], format="csr"))
+
+    def _cells(self, varied: Iterable[str], cells: _Cells) -> _Cells:
+        """Split each cell evenly among the values of more columns."""
+        for name in self.with_parents(varied):
+            if name in cells.places:
+                continue
+            shape, parents = (cells.mean.size, len(self._axes[name])), self._parents.get(name, [])
+            floats = 2 * shape[0] * shape[1] * (1 if parents else len(self._design.frame.coef_names))
+            require_memory(floats, f"The combinations of {listing([*cells.places, name])}", FEWER)
+            allowed = np.ones(shape, bool)
+            if parents:
+                wanted = [cells.places[parent] for parent in parents]
+                allowed = admitted(self._on_axis(name), list(map(self._on_axis, parents)), wanted)
+                allowed[:, 0] |= ~allowed.any(axis=1)  # An empty cell stays, and is not estimable.
+            cell, own = allowed.nonzero()
+            places = {other: at[cell] for other, at in cells.places.items()} | {name: own}
+            cells = _Cells(places, cells.mean[cell], (cells.weight / allowed.sum(axis=1))[cell])
+        return cells
+
+    def _coded(self, axes: dict[str, Values], varied: set[str]) -> tuple[NewRows, sparse.csr_array]:
+        """Return the rows in which some more columns vary, and the matrix that averages them."""
+        frame, cells = self._design.frame, self._cells([name for name in axes if name in varied], self._means)
+        rows = np.arange(cells.mean.size)
+        table = {name: picked(axis, cells.places.get(name, 0 * rows)) for name, axis in axes.items()}
+        # The extra column gives the number of rows, in case the model reads no other.
+        offset = np.full(rows.size, self._array_offset)
+        coded = encode(frame, {**table, "`row`": rows}, offset=offset, random=self._included)
+        if np.any(coded.incomplete):
+            raise InputError(
+                "The formula has no value at a point of the grid. Choose other values, with at=."
+            )
+        return coded, sparse.csr_array((cells.weight, (cells.mean, rows)))
+
+    @cached_property
+    def _array_offset(self) -> float:
+        """The mean of an offset that was given as an array."""
+        frame = self._design.frame
+        if frame.offset is None or (OFFSET, "numbers") not in frame.recipe.kinds:
+            return 0.0
+        return float(np.mean(frame.offset - encode(frame, frame.variables, offset=0 * frame.offset).offset))
+
+    def _axis(self, name: str, is_named: bool, at: Mapping[str, Any]) -> Values:
+        """Return the values that a column takes in the grid."""
+        values = self._data[name]
+        if name in at:
+            return columns.chosen_values(self._design, name, values, at[name])
+        if isinstance(values, Factor):
+            return replace(values, codes=np.arange(len(values.levels)))
+        if name in self._discrete:
+            return np.unique(values)
+        if is_named:
+            raise InputError(
+                f"{quoted(name)} enters the model as a number, so it has no levels. Give the values to "
+                f"use, as in at={{'{name}': [{values.min():g}, {values.max():g}]}}, or fit factor({name})."
+            )
+        return values.mean(keepdims=True)
+
+    def _on_axis(self, name: str) -> Factor:
+        """Return the place of each fitted row on a factor's axis, or -1."""
+        labels = columns.written(self._axes[name])
+        return Factor(columns.as_factor(self._data[name]).codes_among(labels), labels)
+
+
+def names_in(given: Any) -> list[str]:
+    """Return one name or several as a list."""
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _require_columns(available: list[str], names: list[str]) -> None:
     for name in names:
         if name not in available:
             raise InputError(
@@ -43,138 +191,3 @@ def column_names(design: Design, given: Any) -> list[str]:
             )
         if names.count(name) > 1:
             raise InputError(f"{quoted(name)} is named twice. Name it once.")
-    return names
-
-
-def marginal_functions(design: Design, named: list[str], at: Any) -> tuple[dict[str, Values], Functions]:
-    """Return the combinations of the named columns, and the marginal mean of each.
-
-    Other factors are averaged with equal weights, and covariates stand at their means. A random term
-    counts if its grouping is named; the others stand at their mean of zero.
-    """
-    frame, parsed = design.frame, design.frame.parsed
-    axes = _axes(design, named, at)
-    groups = {term_name(bar.group): _columns([bar.group], "labels") for bar in parsed.bars}
-    included = [groups[term.group] <= set(named) for term in frame.terms]
-    slopes = _columns([term for bar in parsed.bars for term in bar.effects], "variable")
-    idle = set().union(*groups.values()) - {*named, *frame.predictors, *slopes}
-    axes = {name: axis for name, axis in axes.items() if name not in idle}
-    count = math.prod(len(axes[name]) for name in named)
-
-    def coded(columns: set[str]) -> NewRows:
-        varied = [*named, *(name for name in axes if name in columns and name not in named)]
-        size = math.prod(len(axes[name]) for name in varied)
-        require_memory(
-            2 * size * len(frame.coef_names), f"The {size:,} combinations of {listing(varied)}", _FEWER
-        )
-        offset = None if frame.offset is None else np.full(size, frame.offset.mean())
-        # The extra column gives the number of rows, in case the model reads no other.
-        return encode(frame, {**_crossed(axes, varied), "`row`": np.arange(size)}, offset=offset)
-
-    def average(values: np.ndarray) -> np.ndarray:
-        return values.reshape(count, len(values) // count, -1).mean(axis=1)
-
-    # A term is averaged over its own factors alone: the grid of all of them could be vast.
-    x = np.empty((count, len(frame.coef_names)))
-    for term in parsed.fixed:
-        own = list(frame.fixed_terms[term_name(term)])
-        x[:, own] = average(coded(_columns([term], "variable")).x[:, own])
-    plain, sloped = coded(set()), coded(slopes)
-    terms = tuple(
-        NewTerm(term.codes, term.labels, None if other.z is None else average(other.z))
-        for term, other in zip(plain.terms, sloped.terms, strict=True)
-    )
-    labels = _crossed({name: axes[name] for name in named}, named)
-    return labels, of_rows(design, NewRows(x, plain.offset, terms), included)
-
-
-def pair_up(labels: dict[str, Values], by: list[str], compared: list[str], width: int) -> Comparisons:
-    """Pair the means that share their levels of `by`, which run slowest. `width` is that of X."""
-    cells = list(zip(*(_written(labels[name]) for name in compared), strict=True))
-    means = len(set(cells))
-    if means < 2:
-        raise InputError("There is nothing to compare. Name a column with two or more levels.")
-    count = len(cells) * (means - 1) // 2
-    require_memory(
-        count * (2 * width + 40), f"The {count:,} differences between levels of {listing(compared)}", _FEWER
-    )
-    starts = np.arange(0, len(cells), means)[:, None]
-    first, second = ((starts + within).ravel() for within in np.triu_indices(means, 1))
-    each, names = sparse.eye_array(len(cells), format="csr"), np.array([":".join(cell) for cell in cells])
-    outer = {name + "_" * (name in ("first", "second")): np.asarray(labels[name])[first] for name in by}
-    return Comparisons(
-        {**outer, "first": names[first], "second": names[second]}, each[first] - each[second], means
-    )
-
-
-def _written(values: Values) -> list[str]:
-    return [number_label(value) for value in np.asarray(values)]
-
-
-def grid_columns(design: Design) -> list[str]:
-    """Return the columns that new rows are read for: not the response or the weights."""
-    groups = [bar.group for bar in design.frame.parsed.bars]
-    used = _columns(groups, "labels") | {name for name, _ in design.frame.recipe.kinds}
-    return [name for name in design.frame.variables if name in used]
-
-
-def _columns(terms: Sequence[Term], kind: str) -> set[str]:
-    return {name for term in terms for node in term for name, _ in uses(node, kind)}
-
-
-def _axes(design: Design, named: list[str], at: Any) -> dict[str, Values]:
-    """Return the values that each column takes in the grid."""
-    if not isinstance(at, Mapping):
-        raise InputError("at must give values by column, as in at={'x': [0, 10]}.")
-    column_names(design, at)
-    axes: dict[str, Values] = {}
-    for name in grid_columns(design):
-        values = design.frame.variables[name]
-        if name in at:
-            axes[name] = _chosen(design, name, at[name])
-        elif isinstance(values, Factor):
-            axes[name] = Factor(np.arange(len(values.levels)), values.levels)
-        elif name in named:
-            raise InputError(
-                f"{quoted(name)} enters the model as a number, so it has no levels. Give the values to "
-                f"use, as in at={{'{name}': [{values.min():g}, {values.max():g}]}}, or fit factor({name})."
-            )
-        else:
-            axes[name] = values.mean(keepdims=True)
-    return axes
-
-
-def _chosen(design: Design, name: str, given: Any) -> Values:
-    table, own = load({name: given if np.ndim(given) else [given]}), design.frame.variables[name]
-    values = table.labels(name) if isinstance(own, Factor) else table.numbers(name)
-    written, gaps = _written(values), values.codes < 0 if isinstance(values, Factor) else np.isnan(values)
-    if not written or gaps.any() or len(set(written)) < len(written):
-        raise InputError(f"at must give {quoted(name)} one or more values, all different and none missing.")
-    if not isinstance(values, Factor):
-        return values
-    levels = _levels(design, name)
-    codes = values.codes_among(levels)
-    if codes.min() < 0:
-        label = quoted(written[codes.argmin()])
-        raise InputError(f"{quoted(name)} has no level {label}. Its levels are {listing(levels)}.")
-    return Factor(codes, levels)
-
-
-def _levels(design: Design, name: str) -> Sequence[str]:
-    """Return a factor's levels, with those that only its known covariance has."""
-    factor = design.frame.variables[name]
-    assert isinstance(factor, Factor)
-    known = [term.known.levels for term in design.terms if term.known and term.source.group == name]
-    return known[0] if known and name not in design.frame.predictors else factor.levels
-
-
-def _crossed(axes: dict[str, Values], varied: list[str]) -> dict[str, Values]:
-    """Return all combinations of the varied columns, the last running fastest. Others take one value."""
-    shape = [len(axes[name]) for name in varied]
-    positions = dict(zip(varied, np.indices(shape).reshape(len(shape), math.prod(shape)), strict=True))
-    first = np.zeros(math.prod(shape), int)
-    return {name: _take(axis, positions.get(name, first)) for name, axis in axes.items()}
-
-
-def _take(axis: Values, positions: np.ndarray) -> Values:
-    return Factor(axis.codes[positions], axis.levels) if isinstance(axis, Factor) else axis[positions]
