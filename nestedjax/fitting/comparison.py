@@ -43,6 +43,12 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
 
     Returns:
         A table with the columns `model`, `parameters`, `loglik`, `AIC`, `BIC`, `statistic`, `df` and `p`.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> curved = nj.fit("y ~ x + I(x^2) + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> nj.compare(fit, curved).to_frame()["parameters"].tolist()
+        [4, 5]
     """
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("compare() takes two or more results of fit(), as in compare(small, large).")

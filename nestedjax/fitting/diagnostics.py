@@ -64,6 +64,11 @@ class Diagnostics(Tabular):
 
         Raises:
             InputError: If there is no such grouping, or the fit is not by ML or REML.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> len(fit.diagnostics().influence("dialyzer").cooks)
+            17
         """
         key = repr(("influence", group, flag("exact", exact)))
         found = remembered(self._fit, key, lambda: deletion_diagnostics(self._fit, group, exact))
@@ -75,6 +80,14 @@ class Diagnostics(Tabular):
         """Return the one-step Cook's distances of `influence` alone, which is several times quicker.
 
         One is NaN where the deletion leaves a coefficient that cannot be estimated.
+
+        Args:
+            group: As for `influence`.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> len(fit.diagnostics().cooks())
+            68
         """
         return cooks_distances(self._fit, group)
 

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, cast
 
+from numpy.typing import ArrayLike
+
 from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
 from nestedjax.errors import NestedjaxWarning
@@ -18,8 +20,8 @@ def fit(
     data: Any,
     method: str = "reml",
     *,
-    weights: Any = None,
-    offset: Any = None,
+    weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
     covariances: Mapping[str, Any] | None = None,
     read: ReadOptions | None = None,
     **options: Any,
@@ -34,13 +36,21 @@ def fit(
         offset: A column that enters the mean with a coefficient of one.
         covariances: For a random term, the known covariance of its levels; for `residual`, that of the rows.
         read: How to read a file.
-        **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
+        **options: The method's own: `optimizer=` (an optax one, for ML and REML), `prior=` (ratios to
+            start from or to lean on), `truncate=` (cut negative variances at zero), `max_iterations=`,
+            `invariant=` (for `seely`), `variances=` (for `gls`), `variance_method=` (for `ols` and its
+            kin) and `g=` (for `combined`).
 
     Returns:
         A `Fit`. For `cbind` it is their `Fits`, which a type checker must be told by `cast`.
 
     Raises:
         InputError: If the data, the formula or an option cannot be used.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> round(fit.loglik, 2)
+        -343.93
     """
     frame = build_frame(formula, data, weights=weights, offset=offset, read=read)
     with explained(frame.context), waiting("Fitting"):

@@ -51,7 +51,7 @@ class Test:
     """
 
     statistic: float
-    df: Any
+    df: Any  # A number or a pair, by the test: a union would burden every caller.
     p: float
     method: str
 

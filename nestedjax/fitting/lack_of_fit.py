@@ -39,6 +39,12 @@ def lack_of_fit(fit: Fit, full: Fit, *, given: Any = None) -> Test:
         fit: The model under test.
         full: A fit of the same rows and random terms, whose fixed effects include the first's.
         given: The known ratio of each random term to the residual variance, if there are such.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> curved = nj.fit("y ~ x + I(x^2) + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> nj.lack_of_fit(fit, curved).df
+        (1.0, 49.0)
     """
     if not (isinstance(fit, Fit) and isinstance(full, Fit)):
         raise InputError("lack_of_fit() takes two results of fit(), as in lack_of_fit(fit, full).")

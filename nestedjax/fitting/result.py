@@ -26,6 +26,7 @@ from nestedjax.report.summary import Summary
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
     from nestedjax.fitting.anova import AnovaTable
     from nestedjax.fitting.diagnostics import Diagnostics
@@ -33,6 +34,9 @@ if TYPE_CHECKING:
     from nestedjax.fitting.prediction.assessment import Prediction
     from nestedjax.model.model import Model
     from nestedjax.report.table import Table
+
+# A name, the weights of a contrast, or a list or matrix of them.
+Target = str | Mapping[str, float] | Sequence[Any] | np.ndarray
 
 
 class Fit:
@@ -52,6 +56,11 @@ class Fit:
         covariances: The covariances within correlated terms. `x|a` is that of slope x with a's intercept.
         loglik: The log-likelihood that the method maximises, or else the restricted one.
         converged: Whether the method reached its solution; for ML and REML, whether the KKT conditions hold.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> round(fit.coef["x"], 2), round(fit.variances["dialyzer"])
+        (4.41, 1800)
     """
 
     def __init__(
@@ -158,15 +167,32 @@ class Fit:
             level: The coverage of the intervals.
             df: The coefficients' degrees of freedom: `satterthwaite`, `kenward-roger` after REML, or `wald`
                 for none.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.summary(level=0.9).to_dict()["level"]
+            0.9
         """
         return remembered(self, repr((level, df)), lambda: Summary(summary.described(self, level, df)))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the summary as plain data, as `nestedjax fit --json` prints it."""
+        """Return the summary as plain data, as `nestedjax fit --json` prints it.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> round(fit.to_dict()["icc"]["dialyzer"]["estimate"], 2)
+            0.67
+        """
         return self.summary().to_dict()
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a tidy frame, with a row for each coefficient, variance, covariance and ICC."""
+        """Return a tidy frame, with a row for each coefficient, variance, covariance and ICC.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.to_frame()["kind"].tolist()
+            ['coef', 'coef', 'variance', 'variance', 'icc']
+        """
         return self.summary().table().to_frame()
 
     def __repr__(self) -> str:
@@ -177,7 +203,7 @@ class Fit:
 
     def interval(
         self,
-        name: Any,
+        name: Target,
         *,
         of: str | None = None,
         method: str | None = None,
@@ -190,16 +216,36 @@ class Fit:
             name: A coefficient, a variance, or a contrast such as `{"f[T.b]": 1, "f[T.c]": -1}`.
             of: For a random term, `variance` (the default), its `ratio` to the residual variance, or `icc`,
                 its share of the sum of all variances. `coef` picks a coefficient that has a term's name.
+                For a name in `covariances`, `covariance` or `correlation`. With `r2`, the name is `marginal`
+                or `conditional`.
             method: For a coefficient, `satterthwaite` (the default), `kenward-roger`, `wald`, `profile`,
                 `bootstrap` or `cr2`. For a variance, `mls` (modified large-sample, the default), `profile`,
-                `wald`, `bootstrap` or `robust`. For either, an exact method such as `exact`.
+                `wald`, `bootstrap` or `robust`. For either, an exact method such as `exact`. For a
+                covariance or a correlation, `profile` (the default), `wald` or `bootstrap`. For R², only
+                `bootstrap`.
             level: The confidence level.
-            **options: The method's own, such as `replicates=` and `seed=`, or `cluster=`.
+            **options: For `bootstrap`, `replicates=` (2,000) and `seed=` (0). For `cr2` and `robust`,
+                `cluster=`: a grouping, or a label for each row. For the exact methods, `given=` (the known
+                ratios of other terms), `form=` (the statistic for an outer term), `truncate=` (False allows
+                negative ratios) and `term=` (the grouping of `between`).
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> [round(end, 2) for end in fit.interval("x")]
+            [4.35, 4.47]
+            >>> [round(end, 2) for end in fit.interval("dialyzer", of="icc")]
+            [0.46, 0.84]
         """
         return hypotheses.interval(self, name, of, method, level, options)
 
     def test(
-        self, name: Any, *, of: str | None = None, method: str | None = None, null: Any = 0.0, **options: Any
+        self,
+        name: Target,
+        *,
+        of: str | None = None,
+        method: str | None = None,
+        null: ArrayLike = 0.0,
+        **options: Any,
     ) -> Test:
         """Test a hypothesis.
 
@@ -212,7 +258,15 @@ class Fit:
                 applies), another exact method, or `likelihood-ratio`.
             null: The value under the null hypothesis. For a random term it is the ratio, which is tested
                 against larger ones. All other tests are two-sided.
-            **options: The method's own.
+            **options: `cluster=`, `given=`, `form=` and `term=`, as for `interval`. For `spjotvoll`,
+                `alternative=`, the ratio to be most powerful against. For `rlrt`, `replicates=` (100,000)
+                and `seed=` (0).
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> test = fit.test("x", null=4.5)
+            >>> round(test.statistic, 1), round(test.df)
+            (-2.8, 50)
         """
         return hypotheses.test(self, name, of, method, null, options)
 
@@ -223,10 +277,15 @@ class Fit:
             type: 3 tests a term averaged over the levels of the other factors, at covariates of zero.
                 2 tests it after all terms but those that contain it. 1 tests it after those before it.
             method: `satterthwaite`, `kenward-roger`, `wald`, `cr2`, or an exact method for coefficients.
-            **options: The method's own.
+            **options: `cluster=`, `given=` or `term=`, as for `interval`.
 
         Returns:
             A table with the columns `term`, `df`, `denominator df`, `F` and `p`.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.term_tests(type=2).to_frame()["term"].tolist()
+            ['x']
         """
         return terms.term_tests(self, type, method, options)
 
@@ -277,7 +336,13 @@ class Fit:
         return reductions.random_tests(self, method, options)
 
     def profile(
-        self, name: Any, *, of: str | None = None, level: float = 0.99, points: int = 41, values: Any = None
+        self,
+        name: Target,
+        *,
+        of: str | None = None,
+        level: float = 0.99,
+        points: int = 41,
+        values: ArrayLike | None = None,
     ) -> Profile:
         """Return the profile likelihood of a quantity, across its profile interval or at given values.
 
@@ -287,6 +352,11 @@ class Fit:
             level: That of the interval.
             points: How many values to take from it.
             values: The values to profile at. No interval is then sought, which saves time.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.profile("dialyzer", values=[1000, 1800, 4000]).deviance.round().tolist()
+            [2.0, 0.0, 3.0]
         """
         return hypotheses.profile(self, name, of, level, points, values)
 
@@ -299,6 +369,11 @@ class Fit:
 
         Returns:
             The estimates, as NumPy arrays with one row for each replicate.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.bootstrap(100, seed=1).variances.shape
+            (100, 2)
         """
         return hypotheses.bootstrap(self, replicates, seed)
 
@@ -312,6 +387,11 @@ class Fit:
                 `kenward-roger`, or `cr2` (Bell and McCaffrey 2002). For variances also `observed`, or
                 `robust`, the sandwich that holds without normality.
             **options: For `cr2` and `robust`, `cluster=`.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.vcov(method="cr2").shape
+            (2, 2)
         """
         return hypotheses.vcov(self, of, method, options)
 
@@ -325,6 +405,10 @@ class Fit:
             method: `anova` gives each random term a stratum and fits the fixed terms within each, as the
                 classical analysis of a split plot does. `henderson3` fits all fixed terms first (Henderson
                 1953). Equating a table's random lines to their expectations is the estimator of that name.
+
+        Examples:
+            >>> nj.fit("y ~ (1 | bull)", nj.example("bulls")).anova()["bull"].df
+            5
         """
         from nestedjax.fitting import anova
 
@@ -510,7 +594,13 @@ class Fit:
         return means.contrasts(self, request, weights, adjust)
 
     def diagnostics(self) -> Diagnostics:
-        """Return the residuals and the leverage of each row, and through them the deletion diagnostics."""
+        """Return the residuals and the leverage of each row, and through them the deletion diagnostics.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.diagnostics().whitened.shape
+            (68,)
+        """
         from nestedjax.fitting import diagnostics
 
         return remembered(self, "diagnostics", lambda: diagnostics.diagnose(self))
@@ -522,6 +612,10 @@ class Fit:
             kind: `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`.
             group: Keep to this grouping. By default `data` takes the first, and the others all.
             level: The coverage of the intervals in `caterpillar` and `profile`.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> figure = fit.plot("caterpillar")
         """
         from nestedjax.fitting import display
 
@@ -534,6 +628,10 @@ class Fit:
             path: The file to write.
             level: As for `summary`.
             df: As for `summary`.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.report("fit.html")  # doctest: +SKIP
         """
         from nestedjax.fitting import display
 

@@ -38,6 +38,11 @@ class Summary:
 
         Args:
             name: `coef`, `variances` or `icc`, as they print; or `estimates`, all of them in tidy form.
+
+        Examples:
+            >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> fit.summary().table("icc").columns
+            ['Groups', 'ICC', '2.5%', '97.5%']
         """
         makers = {"estimates": tidy_table, "coef": coef_table, "variances": variance_table, "icc": icc_table}
         if not isinstance(name, str) or name not in makers:

@@ -38,6 +38,11 @@ class Table:
         title: A line above the table.
         notes: Sentences below it.
         formats: For a heading, how to show its numbers: "p" for p-values, or a specification such as ".1%".
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> fit.term_tests().to_csv().splitlines()[0]
+        'term,df,denominator df,F,p'
     """
 
     columns: Sequence[str]

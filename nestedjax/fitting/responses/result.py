@@ -45,6 +45,12 @@ class Fits(Mapping[str, Fit]):
         method: The estimator.
         responses: The names of all responses.
         failures: For each response that could not be fitted, the reason.
+
+    Examples:
+        >>> data = nj.example("dialyzers").assign(root=lambda data: data["y"] ** 0.5)
+        >>> fits = nj.fit("cbind(y, root) ~ x + (1 | dialyzer)", data)
+        >>> round(fits["y"].coef["x"], 2)
+        4.41
     """
 
     def __init__(
