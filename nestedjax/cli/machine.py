@@ -4,13 +4,14 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Group, Parameter
 
 from nestedjax.report.table import Table
 
 if TYPE_CHECKING:
+    from nestedjax.simulation.scenarios import Scenario
     from nestedjax.simulation.study import Study
 
 _MACHINE = Group("Where it runs", sort_key=5)
@@ -53,15 +54,18 @@ def printed(study: "Study", form: str) -> str:
     return study._written({"text": "txt", "latex": "tex"}.get(form, form))
 
 
-def replicate_as_csv(study: "Study", replicate: int, scenario: int) -> str:
+def replicate_as_csv(
+    scenarios: "list[Scenario]", number: int, replicate: int, options: dict[str, Any]
+) -> str:
     """Return the data of one replicate: its response, and the columns that the true model uses."""
     import numpy as np
 
     from nestedjax.formula.syntax import label
     from nestedjax.formula.transforms import uses_of
+    from nestedjax.simulation.monte_carlo import replicate_response
 
-    response = study.response(replicate, scenario=scenario)
-    frame = study._plans[scenario].scenario.model._design.frame
+    response = replicate_response(scenarios, number, replicate, options)
+    frame = scenarios[number].model._design.frame
     parsed = frame.parsed
     single = () if parsed.many else parsed.responses
     # The response of log(y) is drawn on that scale, so the file's own y must not pass for it.

@@ -111,29 +111,34 @@ def simulate(
     from nestedjax.data.reading import load
     from nestedjax.model.model import Model
     from nestedjax.simulation.monte_carlo import monte_carlo
+    from nestedjax.simulation.scenarios import Scenario
 
     keywords = data.keywords()
     table = load(file, keywords["read"])  # Standard input can be read only once.
     model = Model(formula, table, **keywords)
+    truth = _truth(model, coef=coef, variances=variances, covariances=term_covariances)
+    scenarios = [Scenario(model, truth, effects=effects, errors=errors)]
+    options: dict[str, Any] = {
+        "replicates": replicates,
+        "seed": seed,
+        "mcse": limits or None,
+        **dataclasses.asdict(machine),
+    }
+    if replicate is not None:
+        write(replicate_as_csv(scenarios, 0, replicate, options), "csv")
+        if report is None and estimates is None:
+            return
     study = monte_carlo(
-        model,
-        _truth(model, coef=coef, variances=variances, covariances=term_covariances),
-        _methods(words(methods), prior),
-        replicates=replicates,
-        seed=seed,
+        scenarios,
+        methods=_methods(words(methods), prior),
         intervals=[_procedure(item) for item in interval or ()],
         tests=[_procedure(item) for item in test or ()],
         derived=words(derived),
-        effects=effects,
-        errors=errors,
         fitted=None if fitted is None else Model(fitted, table, **keywords),
-        mcse=limits or None,
-        **dataclasses.asdict(machine),
+        **options,
     )
     if replicate is None:
         write(printed(study, format), format)
-    else:
-        write(replicate_as_csv(study, replicate, 0), "csv")
     if report is not None:
         write_file(report, study._written("html"), inputs)
     if estimates is not None:

@@ -1,17 +1,12 @@
 """`nestedjax study`."""
 
 import dataclasses
-import os
-import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from cyclopts import Group, Parameter
+from cyclopts import Parameter
 
+from nestedjax.cli.cluster import ALONE, Cluster, joined
 from nestedjax.cli.console import tell, write
 from nestedjax.cli.machine import (
     DEFAULT_MACHINE,
@@ -22,48 +17,29 @@ from nestedjax.cli.machine import (
     use_all_cores,
 )
 from nestedjax.cli.options import Format, Json, chosen_format
-from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.errors import InputError
 from nestedjax.report.output import check_target, write_file
 
 if TYPE_CHECKING:
     from nestedjax.simulation.study import Study
 
-_CLUSTER = Group("Several hosts (run the same command on each)", sort_key=6)
 _RESULTS = ("results.json", "results.csv", "results.tex", "report.html")
+_ESTIMATES = b"scenario,replicate,method,"  # How that file begins.
 _PLOTTED = {"bias": "results", "mse": "results", "coverage": "intervals", "rejection": "tests"}
-
-
-@Parameter(name="*")
-@dataclass(frozen=True, kw_only=True)
-class Cluster:
-    """The processes of a study on several hosts.
-
-    Attributes:
-        coordinator: `HOST:PORT` at which process 0 listens.
-        processes: How many processes there are.
-        process: The number of this one, from 0. Only process 0 writes results.
-    """
-
-    coordinator: Annotated[str | None, Parameter(group=_CLUSTER)] = None
-    processes: Annotated[int | None, Parameter(group=_CLUSTER)] = None
-    process: Annotated[int | None, Parameter(group=_CLUSTER)] = None
-
-
-_ALONE = Cluster()
 
 
 def study(
     spec: str,
     /,
     *,
-    out: str,
+    out: str | None = None,
     json: Json = False,
     format: Format = "text",
     estimates: Annotated[bool, Parameter(show_default=False)] = False,
     replicate: int | None = None,
-    scenario: int = 0,
+    scenario: int | None = None,
     machine: Machine = DEFAULT_MACHINE,
-    cluster: Cluster = _ALONE,
+    cluster: Cluster = ALONE,
 ) -> None:
     """Run a grid of simulations from a TOML file. If it is stopped, the same command resumes it.
 
@@ -88,31 +64,38 @@ def study(
 
     Args:
         spec: The TOML file.
-        out: The folder for the tables, the plots, the report and the checkpoint.
+        out: The folder for the tables, the plots, the report and the checkpoint. A study needs it.
         estimates: Also write every replicate's estimates, to `estimates.csv`.
-        replicate: Print the data of the replicate with this index, as CSV, instead of the results.
-        scenario: The scenario of `--replicate`.
+        replicate: Print the data of the replicate with this index, as CSV, and run no study.
+        scenario: The scenario of `--replicate`, from 0, which is the default.
     """
     format = chosen_format(json, format)
+    if replicate is None and scenario is not None:
+        raise InputError("--scenario says whose replicate to print. Add --replicate, or leave it out.")
+    if replicate is None and out is None:
+        raise InputError("A study needs a folder for its results. Give one, as in --out results.")
     use_all_cores()
     from nestedjax.simulation import hosts
     from nestedjax.simulation.monte_carlo import monte_carlo
     from nestedjax.simulation.spec import read_spec
+    from nestedjax.simulation.termination import Terminated
 
-    folder = Path(out).expanduser()
-    with _joined(cluster):
-        given = read_spec(spec)
-        hosts.from_leader(lambda: _prepare(folder, given.inputs))
-        result = monte_carlo(
-            given.scenarios,
-            checkpoint=folder / "checkpoint.json",
-            **given.options,
-            **dataclasses.asdict(machine),
-        )
-    if cluster.process:
-        return
     if replicate is not None:
-        write(replicate_as_csv(result, replicate, scenario), "csv")
+        given = read_spec(spec)
+        options = given.options | dataclasses.asdict(machine)
+        write(replicate_as_csv(given.scenarios, scenario or 0, replicate, options), "csv")
+        return
+    folder = Path(str(out)).expanduser()
+    try:
+        with joined(cluster):
+            given = read_spec(spec)
+            hosts.from_leader(lambda: _prepare(folder, given.inputs))
+            options = given.options | dataclasses.asdict(machine)
+            result = monte_carlo(given.scenarios, checkpoint=folder / "checkpoint.json", **options)
+    except Terminated:
+        tell("Stopped by SIGTERM. The same command resumes the study.")
+        raise
+    if cluster.process:
         return
     written = _write(result, folder, estimates)
     write(printed(result, format), format)
@@ -134,6 +117,7 @@ def _prepare(folder: Path, inputs: list[Path]) -> bytes:
 def _write(result: "Study", folder: Path, estimates: bool) -> list[str]:
     from nestedjax.report import figures
 
+    _remove_stale(result, folder)
     written = list(_RESULTS)
     for name in _RESULTS:
         result.save(folder / name)
@@ -148,51 +132,16 @@ def _write(result: "Study", folder: Path, estimates: bool) -> list[str]:
     return written
 
 
-@contextmanager
-def _joined(cluster: Cluster) -> Iterator[None]:
-    """Join the other processes, if any, and keep their chatter off standard output."""
-    if cluster == _ALONE:
-        yield
-        return
-    host, _, port = (cluster.coordinator or "").rpartition(":")
-    if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
-        raise InputError(
-            "On several hosts, give --coordinator HOST:PORT, such as node1:7700, to each process."
-        )
-    if cluster.process is None or not 0 <= cluster.process < (cluster.processes or 0):
-        raise InputError(
-            "On several hosts, give --processes N, and to each its own --process from 0 to N - 1."
-        )
-    import jax
-
-    sys.stdout.flush()
-    kept = os.dup(1)
-    os.dup2(2, 1)  # Gloo writes to the descriptor itself.
-    try:
-        with warnings.catch_warnings():
-            if cluster.process:
-                warnings.simplefilter("ignore", NestedjaxWarning)
-            _initialize(cluster)
-            yield
-        jax.distributed.shutdown()  # The others need not wait while process 0 writes.
-    finally:
-        os.dup2(kept, 1)
-        os.close(kept)
-
-
-def _initialize(cluster: Cluster) -> None:
-    import jax
-
-    try:
-        jax.distributed.initialize(
-            cluster.coordinator,
-            cluster.processes,
-            cluster.process,
-            coordinator_bind_address=cluster.coordinator,  # JAX's default is every interface.
-            cluster_detection_method="deactivate",
-        )
-    except RuntimeError as error:
-        raise InputError(
-            f"Cannot join the other processes at {cluster.coordinator} ({error}). Check the address, and "
-            "that its port is free."
-        ) from None
+def _remove_stale(result: "Study", folder: Path) -> None:
+    """Remove what another study wrote here, which this one might not write over."""
+    record, estimates = folder / "results.json", folder / "estimates.csv"
+    if record.is_file():
+        if record.read_bytes() == result._written("json").encode():
+            return
+        for measure in _PLOTTED:
+            (folder / f"{measure}.png").unlink(missing_ok=True)
+    if estimates.is_file():
+        with estimates.open("rb") as stream:
+            is_ours = stream.read(len(_ESTIMATES)) == _ESTIMATES
+        if is_ours:
+            estimates.unlink()

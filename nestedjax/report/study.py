@@ -109,10 +109,10 @@ def study_page(study: Record, tables: Sequence[Table]) -> str:
         page.heading("Scenarios"),
         scenarios.to_html(),
         page.bullets(_meanings(study["results"])),
-        page.heading("Plots"),
-        *(_pictures(study) if figures.can_plot() else [page.text(figures.NEEDS_MATPLOTLIB)]),
         page.heading("Results"),
         *(table.to_html() for table in tables),
+        page.heading("Plots"),
+        *(_pictures(study) if figures.can_plot() else [page.text(figures.NEEDS_MATPLOTLIB)]),
     ]
     return page.page("Monte-Carlo study", blocks)
 

@@ -20,8 +20,13 @@ def gather(values: np.ndarray) -> np.ndarray:
         return values[None]
     from jax.experimental.multihost_utils import process_allgather
 
-    # As bytes, float64 survives any setting and any device.
-    return np.ascontiguousarray(process_allgather(values.view(np.uint8))).view(values.dtype)
+    try:  # As bytes, float64 survives any setting and any device.
+        return np.ascontiguousarray(process_allgather(values.view(np.uint8))).view(values.dtype)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError(
+            "Lost the connection to another process of the study. Start them all again: with a checkpoint, "
+            "the study resumes."
+        ) from error
 
 
 def gather_tallies(turns: list[list[Tally]]) -> list[Tally]:

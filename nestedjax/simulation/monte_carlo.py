@@ -1,28 +1,32 @@
 """`monte_carlo`: from a study's description to its results."""
 
 import os
-import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, nullcontext
+from itertools import pairwise
 from typing import Any
 
 import jax
+import numpy as np
 
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.report.output import plain
+from nestedjax.runtime.chunks import usable_cores
+from nestedjax.runtime.waiting import waiting
 from nestedjax.simulation import hosts
 from nestedjax.simulation.checkpoint import Checkpoint, digest, identity
 from nestedjax.simulation.measures import Tally, count_of, empty_tally, merge
+from nestedjax.simulation.progress import Progress, progress_display
 from nestedjax.simulation.requests import Requests, read_requests, whole_number
 from nestedjax.simulation.results import record, require_labels
-from nestedjax.simulation.runner import Runner
+from nestedjax.simulation.runner import Runner, own_settings
 from nestedjax.simulation.scenario_run import ScenarioRun, make_plans
-from nestedjax.simulation.scenarios import grid
+from nestedjax.simulation.scenarios import Scenario, grid
 from nestedjax.simulation.stopping import Goal
 from nestedjax.simulation.study import Study
-
-Progress = Callable[[int, int], None]
+from nestedjax.simulation.termination import heeding_sigterm
+from nestedjax.simulation.tiers import shape_of, with_tiers
 
 _USUAL, _USUAL_LIMIT, _MOST = 10_000, 10**8, 4 * 10**9  # An index has 32 bits.
 _PROBED = 4
@@ -77,25 +81,33 @@ def monte_carlo(
         device: `cpu`, `gpu`, `tpu` or JAX devices. By default, all of JAX's default kind.
         dtype: `float64` or `float32`, whatever JAX's own setting.
         chunk_size: How many replicates a device fits at once. Lower it if memory runs out.
-        progress: Whether to show a bar, by default on a terminal; or a function of `(done, total)`.
+        progress: Whether to show it, by default on a terminal or in a notebook; or a function of
+            `(done, total)`.
 
     Raises:
         InputError: If an argument cannot be used, or the checkpoint is damaged or of another study.
+
+    Examples:
+        >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+        >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), ["anova"], replicates=200)
+        >>> [row["parameter"] for row in study.to_dict()["results"]]
+        ['Intercept', 'a', 'residual']
     """
-    if replicates is None:
-        replicates = _USUAL if mcse is None else _USUAL_LIMIT
-    runner = Runner(whole_number("replicates", replicates, 2, _MOST), device, dtype, chunk_size)
+    runner = Runner(_most(replicates, mcse), device, dtype, chunk_size)
     seed = whole_number("The seed", seed, 0)
     requests = read_requests(methods, intervals, tests, derived, fitted)
     scenarios = grid(model, truth, effects, errors)
     for scenario in scenarios:
         require_labels(scenario.labels)
-    with jax.enable_x64(True):
-        plans = make_plans(scenarios, requests, seed)
-    goals = [Goal(mcse, plan) for plan in plans]
-    store = _open_checkpoint(checkpoint, plans, requests, runner, seed, mcse)
-    with _progress(progress) as update:
-        sums = _accumulate(plans, goals, runner, store, update)
+    has_something_to_save = checkpoint is not None or jax.process_count() > 1
+    stopping = heeding_sigterm() if has_something_to_save else nullcontext(lambda: None)
+    with own_settings(), stopping as stop_if_told:
+        with jax.enable_x64(True), waiting("Preparing the study"):
+            plans = with_tiers(make_plans(scenarios, requests, seed), runner.replicates, mcse is not None)
+        goals = [Goal(mcse, plan) for plan in plans]
+        store = _open_checkpoint(checkpoint, plans, requests, runner, seed, mcse)
+        with progress_display(progress) as update:
+            sums = _accumulate(plans, goals, runner, store, update, stop_if_told)
     results = record(plans, sums, seed=seed, dtype=runner.dtype)
     if mcse is not None and (short := sum(not g.is_met(own) for g, own in zip(goals, sums, strict=True))):
         results["warnings"].append(
@@ -105,6 +117,24 @@ def monte_carlo(
     for note in results["warnings"]:
         warnings.warn(note, NestedjaxWarning, stacklevel=2)
     return Study(results, plans, runner)
+
+
+def replicate_response(
+    scenarios: Sequence[Scenario], number: int, replicate: int, options: Mapping[str, Any]
+) -> np.ndarray:
+    """Return one replicate's response, without running the study that has these options of `monte_carlo`."""
+    most = _most(options.get("replicates"), options.get("mcse"))
+    number = whole_number("The scenario", number, 0, len(scenarios) - 1)
+    replicate = whole_number("The replicate", replicate, 0, most - 1)
+    runner = Runner(most, options.get("device"), options.get("dtype", "float64"), None)
+    seed = whole_number("The seed", options.get("seed", 0), 0)
+    return runner.response(scenarios[number], number, seed, replicate)
+
+
+def _most(replicates: Any, mcse: Any) -> int:
+    if replicates is None:
+        return _USUAL if mcse is None else _USUAL_LIMIT
+    return whole_number("replicates", replicates, 2, _MOST)
 
 
 def _open_checkpoint(
@@ -132,18 +162,28 @@ def _open_checkpoint(
 
 
 def _accumulate(
-    plans: list[ScenarioRun], goals: list[Goal], runner: Runner, store: Checkpoint | None, update: Progress
+    plans: list[ScenarioRun],
+    goals: list[Goal],
+    runner: Runner,
+    store: Checkpoint | None,
+    update: Progress,
+    stop_if_told: Callable[[], None],
 ) -> list[Tally]:
     sums = [empty_tally(plan.targets) for plan in plans]
     sums = store.load(sums) if store else sums
     needed = [goal.forecast(own, runner.replicates) for goal, own in zip(goals, sums, strict=True)]
     done = sum(map(count_of, sums))
     update(done, sum(needed))
+    unfinished = [number for number, own in enumerate(sums) if count_of(own) < needed[number]]
+    # The first scenario of each program. While one program compiles and runs, the next is made.
+    firsts = sorted({shape_of(plans[number]): number for number in reversed(unfinished)}.values())
+    ahead = dict(pairwise(firsts)) if usable_cores() > 1 else {}
     try:
-        for number, (plan, goal) in enumerate(zip(plans, goals, strict=True)):
-            if count_of(sums[number]) == needed[number]:
-                continue
-            with closing(runner.tallies(plan, count_of(sums[number]))) as blocks:
+        for number in unfinished:
+            plan, goal = plans[number], goals[number]
+            for own in (number, ahead[number]) if number in ahead else ():
+                runner.start(plans[own], count_of(sums[own]))
+            with closing(runner.tallies(plan, count_of(sums[number]), stop_if_told)) as blocks:
                 for block in blocks:
                     sums[number] = merge(sums[number], block)
                     needed[number] = goal.forecast(sums[number], runner.replicates)
@@ -154,28 +194,6 @@ def _accumulate(
                     if count_of(sums[number]) == needed[number]:
                         break
     finally:
-        if store and done:  # After Ctrl-C too.
+        if store and done:  # After Ctrl-C and SIGTERM too.
             store.save(sums)
     return sums
-
-
-@contextmanager
-def _progress(given: bool | Progress | None) -> Iterator[Progress]:
-    if callable(given):
-        yield given
-    elif not hosts.is_leader() or not (sys.stderr.isatty() if given is None else given):
-        yield lambda done, total: None
-    else:
-        from rich.console import Console
-        from rich.progress import Progress as Bar
-
-        with Bar(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task("Simulating", total=None)
-
-            def update(done: int, total: int) -> None:
-                # Set first, the replicates of a checkpoint do not count towards the speed.
-                if bar.tasks[0].total is None:
-                    bar.reset(task, total=total, completed=done)
-                bar.update(task, completed=done, total=total)
-
-            yield update

@@ -6,6 +6,7 @@ So the machine and the chunk size change no more than the rounding within a fit.
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -21,16 +22,28 @@ from nestedjax.runtime.chunks import (
     power_of_two_below,
     usable_cores,
 )
+from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.executables import Tier
 from nestedjax.simulation import hosts
 from nestedjax.simulation.measures import Tally, count_of, tally
-from nestedjax.simulation.replicate import AXIS, Findings, run_batch
+from nestedjax.simulation.replicate import AXIS, Findings, Program, run_batch
 from nestedjax.simulation.requests import whole_number
-from nestedjax.simulation.scenario_run import ScenarioRun
+from nestedjax.simulation.scenario_run import ScenarioRun, row_source
+from nestedjax.simulation.scenarios import Scenario
 from nestedjax.support.wording import quoted
 
 _BLOCK_FLOATS = 2**21  # Numbers in a block.
 _SMALL_BLOCK, _LARGEST_BLOCK, _LARGEST_CHUNK = 256, 2**14, 2**22
 _TURNS_BETWEEN_EXCHANGES = 8
+
+_rows = quick_jit(lambda source, index: source.draw(index).rows())
+
+
+@contextmanager
+def own_settings() -> Iterator[None]:
+    """Set aside the user's mesh, and a choice of JAX's that would change a seed's data, in this thread."""
+    with jax.set_mesh(None), jax.threefry_partitionable(True):
+        yield
 
 
 class Runner:
@@ -46,8 +59,8 @@ class Runner:
 
     @contextmanager
     def precision(self) -> Iterator[None]:
-        """Compute in the study's precision, in this thread. Left alone, a GPU multiplies in ten bits."""
-        with jax.enable_x64(self.dtype == "float64"), jax.default_matmul_precision("highest"):
+        """Compute in the study's precision, in this thread, whatever the user's settings of JAX."""
+        with jax.enable_x64(self.dtype == "float64"), own_settings():
             yield
 
     def sizes(self, plan: ScenarioRun) -> tuple[int, int, int]:
@@ -65,16 +78,42 @@ class Runner:
 
     def _batches(self, plan: ScenarioRun) -> Callable[[int], Findings]:
         """Return a function that runs one call on each device of this process, from a replicate on."""
+        program, options = self._arguments(plan)
+        share = options["span"] * len(self.devices)
+
+        def run_at(tier: Tier, first: int) -> Findings:
+            with self.precision():
+                return Findings(*map(np.asarray, run_batch.at(tier)(program, np.uint32(first), **options)))
+
+        def run(first: int) -> Findings:
+            if (tier := self._tier(plan, first)) == self._tier(plan, first + share - 1):
+                return run_at(tier, first)
+            is_quick = first + np.arange(share) < plan.tuned_from
+            return jax.tree.map(partial(np.where, is_quick), run_at("quick", first), run_at("tuned", first))
+
+        return run
+
+    def _tier(self, plan: ScenarioRun, replicate: int) -> Tier:
+        return "quick" if self._on_cpu and replicate < plan.tuned_from else "tuned"
+
+    def _arguments(self, plan: ScenarioRun) -> tuple[Program, dict[str, Any]]:
         _, chunk, span = self.sizes(plan)
         with self.precision():
             program = jax.device_put(plan.program, NamedSharding(self._mesh, PartitionSpec()))
+        return program, {"mesh": self._mesh, "span": span, "chunk": chunk}
 
-        def run(first: int) -> Findings:
-            with self.precision():
-                outcome = run_batch(program, np.uint32(first), mesh=self._mesh, span=span, chunk=chunk)
-                return Findings(*map(np.asarray, outcome))
+    def start(self, plan: ScenarioRun, first: int) -> None:
+        """Begin to compile, in a thread, what a scenario will run from a replicate on."""
+        program, options = self._arguments(plan)
+        with self.precision():
+            run_batch.start_at(self._tier(plan, first), program, np.uint32(first), **options)
 
-        return run
+    def response(self, scenario: Scenario, number: int, seed: int, replicate: int) -> np.ndarray:
+        """Draw the rows of a replicate of the scenario that has this number in its study."""
+        with jax.enable_x64(True), own_settings():
+            source = row_source(scenario, number, seed)
+        with self.precision(), jax.default_device(self.devices[0]):
+            return np.asarray(_rows(source, np.uint32(replicate)))
 
     def outcomes(self, plan: ScenarioRun, indices: Iterable[int]) -> Findings:
         """Run these replicates, on this process alone."""
@@ -87,8 +126,13 @@ class Runner:
         ]
         return Findings(*map(np.hstack, zip(*parts, strict=True)))
 
-    def tallies(self, plan: ScenarioRun, done: int) -> Generator[Tally, None, None]:
-        """Yield the sums of each block after the first `done` replicates, in order, on every process."""
+    def tallies(
+        self, plan: ScenarioRun, done: int, in_step: Callable[[], None] = lambda: None
+    ) -> Generator[Tally, None, None]:
+        """Yield the sums of each block after the first `done` replicates, in order, on every process.
+
+        All processes call `in_step` together, after each exchange.
+        """
         block, _, span = self.sizes(plan)
         run, share = self._batches(plan), span * len(self.devices)
 
@@ -112,6 +156,7 @@ class Runner:
         with closing(in_order(turn, starts, workers)) as turns:
             while group := list(islice(turns, together)):
                 yield from filter(count_of, hosts.gather_tallies(group))
+                in_step()
 
 
 def _dtype(given: Any) -> str:

@@ -30,6 +30,7 @@ Row = dict[str, Any]
 
 _live = quick_jit(live_coordinates)
 _STATE = 64  # About how many numbers a solver carries, whatever the design.
+_ROW_OPERATIONS = 10  # To draw a row, and to reduce it.
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class ScenarioRun:
         targets: What they are judged against.
         fitted: The model that each method fits.
         work: About how many numbers a replicate handles.
+        operations: About how many arithmetic operations it takes.
+        tuned_from: The first replicate that runs as tuned code.
     """
 
     scenario: Scenario
@@ -51,6 +54,8 @@ class ScenarioRun:
     targets: Targets
     fitted: list[Model]
     work: float
+    operations: float
+    tuned_from: float = 0
 
 
 def make_plans(scenarios: Sequence[Scenario], requests: Requests, seed: int) -> list[ScenarioRun]:
@@ -58,13 +63,27 @@ def make_plans(scenarios: Sequence[Scenario], requests: Requests, seed: int) -> 
     binder, plans = _Binder(requests), []
     for number, scenario in enumerate(scenarios):
         try:
-            plans.append(binder.plan(scenario, np.random.SeedSequence([number, seed]).generate_state(2)))
+            plans.append(binder.plan(scenario, _words(number, seed)))
         except InputError as error:
             if len(scenarios) == 1:
                 raise
             labels = "".join(f", {name} = {value}" for name, value in scenario.labels.items())
             raise InputError(f"In scenario {number}{labels}: {error}") from error.__cause__
     return plans
+
+
+def row_source(scenario: Scenario, number: int, seed: int) -> Source:
+    """Return what draws the rows of a study's scenario, with no method bound. Call it in float64."""
+    coef, _, components = true_values(scenario)
+    problem = scenario.model._design.problem()
+    distributions = map(bind_distribution, (scenario.effects, scenario.errors))
+    return jax.device_get(
+        Source(problem, _words(number, seed), coef, components, _live(problem), *distributions)
+    )
+
+
+def _words(number: int, seed: int) -> np.ndarray:
+    return np.random.SeedSequence([number, seed]).generate_state(2)
 
 
 class _Binder:
@@ -107,7 +126,10 @@ class _Binder:
         fits = 1 + sum(getattr(interval, "replicates", 0) for interval in intervals)  # A bootstrap refits.
         # Only arrays on the host take the precision of the run that they are sent to.
         program = jax.device_get(Program(source, analyses))
-        return ScenarioRun(scenario, program, rows, _targets(rows), fitted, fits * (work + _STATE))
+        work = fits * (work + _STATE)
+        procedures = len(rows["intervals"]) + len(rows["tests"])
+        operations = (len(methods) + procedures) * work + by_rows * _ROW_OPERATIONS * design.n
+        return ScenarioRun(scenario, program, rows, _targets(rows), fitted, work, operations)
 
     def _once(self, key: Any, make: Any, *arguments: Any, **options: Any) -> Any:
         if key not in self._made:

@@ -1,7 +1,6 @@
 """The results of a Monte-Carlo study, as the user holds them."""
 
 import copy
-import dataclasses
 import html
 import json
 import os
@@ -14,7 +13,6 @@ import numpy as np
 from nestedjax.errors import InputError
 from nestedjax.report.output import to_json, write_file
 from nestedjax.report.table import Table, paragraph, visible
-from nestedjax.runtime.compiling import quick_jit
 from nestedjax.simulation import tables
 from nestedjax.simulation.measures import MEASURES
 from nestedjax.simulation.requests import whole_number
@@ -27,8 +25,6 @@ from nestedjax.support.wording import listing, quoted, suggestion
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_rows = quick_jit(lambda source, index: source.draw(index).rows())
 
 
 class Study:
@@ -148,11 +144,8 @@ class Study:
     def response(self, replicate: int, *, scenario: int = 0) -> np.ndarray:
         """Return the response of a replicate, failed or not, with rows in the order of the model's."""
         plan, runner, count = self._regenerable(scenario)
-        source = dataclasses.replace(plan.program.source, problem=plan.scenario.model._design.problem())
-        with runner.precision():
-            return np.asarray(
-                _rows(source, np.uint32(whole_number("The replicate", replicate, 0, count - 1)))
-            )
+        index = whole_number("The replicate", replicate, 0, count - 1)
+        return runner.response(plan.scenario, int(scenario), self._record["seed"], index)
 
     def __str__(self) -> str:
         notes = [paragraph(f"Warning: {note}") for note in self.warnings]

@@ -102,6 +102,44 @@ def test_a_study_writes_its_folder_and_keeps_it_from_another_spec(capsys, tmp_pa
     assert {path.name: path.read_bytes() for path in out.iterdir()} == files
 
 
+def test_only_a_new_study_removes_the_old_estimates_and_plots(capsys, tmp_path, monkeypatch):
+    monkeypatch.setattr(figures, "can_plot", lambda: False)
+    spec, old = tmp_path / "spec.toml", [tmp_path / "estimates.csv", tmp_path / "coverage.png"]
+    spec.write_text(SPEC)
+    old[0].write_text("my,own\n")
+    run(capsys, "study", spec, "--out", tmp_path)
+    assert old[0].read_text() == "my,own\n"
+    run(capsys, "study", spec, "--out", tmp_path, "--estimates")
+    old[1].touch()
+    run(capsys, "study", spec, "--out", tmp_path)
+    assert all(path.exists() for path in old)
+    spec.write_text("seed = 1" + SPEC)
+    (tmp_path / "checkpoint.json").unlink()
+    run(capsys, "study", spec, "--out", tmp_path)
+    assert not any(path.exists() for path in old)
+    page = (tmp_path / "report.html").read_text()
+    assert page.index("Accuracy") < page.index(">Plots<")
+
+
+def test_a_replicate_is_printed_or_refused_without_its_study(capsys, tmp_path, monkeypatch):
+    spec = tmp_path / "spec.toml"
+    spec.write_text("seed = 3" + SPEC)
+    given = read_spec(spec)
+    expected = nj.monte_carlo(given.scenarios, **given.options).response(999, scenario=1)
+    monkeypatch.setattr("nestedjax.simulation.monte_carlo.monte_carlo", None)
+    printed = run(capsys, "study", spec, "--replicate", 999, "--scenario", 1)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(printed)).y, expected, rtol=1e-12)
+    assert len(pd.read_csv(io.StringIO(run(capsys, *SIMULATE, "--replicate", 0)))) == 68
+    for flags, message in [
+        ([*SIMULATE, "--replicate", 2000], "from 0 to 1,999"),
+        (["study", spec, "--replicate", 1000], "from 0 to 999"),
+        (["study", spec, "--replicate", 0, "--scenario", 2], "The scenario must be"),
+        (["study", spec, "--scenario", 1, "--out", tmp_path], "Add --replicate"),
+        (["study", spec], "--out results"),
+    ]:
+        assert message in run(capsys, *flags, status=2)
+
+
 def test_a_spec_crosses_designs_truths_and_laws_and_finds_files_beside_it(tmp_path):
     pd.DataFrame({"a": list("ppqqrr"), "x": [1, 2, 4, 3, 7, 5]}).to_csv(tmp_path / "trial.csv", index=False)
     more = '[designs.trial]\nfile = "trial.csv"\nlabels = { groups = 3 }\n'
