@@ -24,15 +24,24 @@ class Choice:
     cost: float
 
 
-def choose_structure(design: Compressed, pad: Padding, levelwise: bool = False) -> Choice:
-    """Pick a structure. With `levelwise`, pick one that pools no levels, and so takes a ratio for each."""
-    if design.is_scalar and not levelwise:
-        if len(design.terms) == 1:
-            return _one_term(design, pad)
-        if len(design.partitions) == len(design.terms):
-            lattice = orthogonal_lattice(design.partitions, design.z[0, 0] ** 2)
-            if lattice is not None:
-                return _balanced(design, lattice, pad)
+def choose_structure(
+    design: Compressed, pad: Padding, levelwise: bool = False, general: bool = False
+) -> Choice:
+    """Pick a structure.
+
+    Args:
+        design: The design.
+        pad: Its padding.
+        levelwise: Pick one that pools no levels, and so takes a ratio for each.
+        general: Take no advantage of equal sizes in a nested design, so that weights change no shape.
+    """
+    if design.is_scalar and not levelwise and len(design.terms) == 1:
+        return _one_term(design, pad, general)
+    levelwise |= general
+    if design.is_scalar and not levelwise and len(design.partitions) == len(design.terms):
+        lattice = orthogonal_lattice(design.partitions, design.z[0, 0] ** 2)
+        if lattice is not None:
+            return _balanced(design, lattice, pad)
     if not design.is_nested:
         return Choice(*crossed_structure(design, pad))
     # Means cannot stand for rows in which a slope's column is zero; compression sets such rows aside.
@@ -54,13 +63,15 @@ def _size_classes(sizes: np.ndarray) -> tuple[Partition, np.ndarray]:
 def _class_scatter(x: np.ndarray, classes: Partition) -> np.ndarray:
     """Return Σ x xᵀ within each class, (p, p, classes)."""
     require_memory(4 * len(x) ** 2 * classes.count, f"{len(x)} fixed effects in {classes.count} strata")
+    if classes.count == x.shape[1]:
+        return x[:, None, classes.member] * x[None, :, classes.member]
     ends = np.cumsum(np.bincount(classes.codes))[:-1]
     return np.stack(
         [part @ part.T for part in np.split(x[:, np.argsort(classes.codes)], ends, axis=1)], axis=-1
     )
 
 
-def _one_term(design: Compressed, pad: Padding) -> Choice:
+def _one_term(design: Compressed, pad: Padding, general: bool) -> Choice:
     term, x, rotation = design.terms[0], design.flat_x, None
     if term.partition is not None:
         sizes = term.z[0, 0] ** 2
@@ -69,16 +80,19 @@ def _one_term(design: Compressed, pad: Padding) -> Choice:
         at_hand = known is not None and design.cells is not None and term.term.z is None
         sizes, vectors = known.spectrum if known and at_hand else np.linalg.eigh(term.z[0].T @ term.z[0])
         sizes, x, rotation = np.where(sizes > 1e-13 * sizes[-1], sizes, 0), x @ vectors, pad(vectors.T)
-    classes, distinct = _size_classes(sizes)
+    classes, distinct = (
+        (Partition(np.arange(sizes.size), sizes.size), sizes) if general else _size_classes(sizes)
+    )
+    few = pad.of_classes
     strata = Strata(
-        loadings=pad(distinct[None]),
-        ranks=pad(classes.total(np.ones(sizes.size))),
-        xx=pad(_class_scatter(x, classes)),
+        loadings=few(distinct[None]),
+        ranks=few(classes.total(np.ones(sizes.size))),
+        xx=few(_class_scatter(x, classes)),
         sweeps=(),
         rotation=rotation,
         x=pad(x),
         classes=pad(classes.codes),
-        n_classes=pad.size(classes.count),
+        n_classes=few.size(classes.count),
     )
     return Choice(strata, classes.count * _entries(design))
 
@@ -154,7 +168,7 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     table = Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count)
     shape = (classes.count, parents.count)
     # The table of sizes and parents is most of a large design's work, so it gets little padding.
-    few = pad if parents.count <= 256 else Padding(pad.enabled, small=(8, 16, 24, 32))
+    few = pad.of_classes if parents.count <= 256 else Padding(pad.enabled, small=(8, 16, 24, 32))
     x_sums = few(pad(table.total(deviation).reshape(len(means), *shape).swapaxes(0, 1)), (0,))
     pooled = PooledNested(
         inverse_root=pad(inverse_root),
@@ -199,10 +213,11 @@ def _slopes(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
 def _pooled_slopes(design: Compressed, classes: Partition, level: SlopeLevel, pad: Padding) -> Choice:
     p, d, groups = design.x.shape
     xx = _class_scatter(design.x.reshape(p * d, groups), classes).reshape(p, d, p, d, classes.count)
-    xx = pad(xx.swapaxes(1, 2))
+    few = pad.of_classes
+    xx = few(xx.swapaxes(1, 2))
     structure = PooledSlopes(
-        z=pad(design.z[..., classes.member].swapaxes(0, 1)),
-        counts=pad(classes.total(np.ones(groups))),
+        z=few(design.z[..., classes.member].swapaxes(0, 1)),
+        counts=few(classes.total(np.ones(groups))),
         classes=pad(classes.codes),
         x=pad(design.x),
         xx=xx.reshape(p, p, d * d * xx.shape[-1]),

@@ -1,13 +1,15 @@
 """A formula's data, analysed once: names, checks, and the `Problem` that the JAX layers work on."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from nestedjax.design.basis import Compressed, Whitening, compress
-from nestedjax.design.choose import choose_structure
+from nestedjax.design.choose import Choice, choose_structure
 from nestedjax.design.crossing import effect_of
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.identifiability import require_groups, require_identifiable
@@ -21,6 +23,8 @@ from nestedjax.structures.compression import Compression, Gather
 
 # The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.
 _PILOT_WEIGHT = 1e-3
+# Up to this many coordinates, a single fit gains less from a special structure than it takes to compile one.
+_SMALL = 1024
 
 
 class Design:
@@ -56,6 +60,7 @@ class Design:
         self.to_user = component_map(self.terms)
         self.from_user = np.linalg.inv(self.to_user)
         self._problems: dict[tuple[bool, bool], tuple[Problem, float]] = {}
+        self._padding, self._thorough = Padding(False), False
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -100,9 +105,23 @@ class Design:
         """
         return self._built(single, rowwise)[0]
 
+    def padded(self, padding: Padding, thorough: bool = False) -> "Design":
+        """Return this design with a padded `problem()`, and so with padded estimators and procedures.
+
+        With `thorough`, the search is that of a design with few groups.
+        """
+        view = copy.copy(self)
+        view._problems, view._padding, view._thorough = {}, padding, thorough
+        return view
+
     def padding(self, single: bool) -> Padding:
-        """Return the padding of a problem's axes. Where work is cubic in the levels, there is none."""
-        return Padding(single and self.compressed.is_nested)
+        """Return the padding of a problem's axes. Where work is cubic in many levels, there is none."""
+        return Padding(self.compressed.is_nested) if single else self._padding
+
+    def choice(self, compressed: Compressed, single: bool, rowwise: bool = False) -> Choice:
+        """Return the structure of `problem`, for these columns of X."""
+        general = single and compressed.is_nested and compressed.flat_x.shape[1] <= _SMALL
+        return choose_structure(compressed, self.padding(single), rowwise, general)
 
     def pad(self, y: np.ndarray) -> np.ndarray:
         """Pad a response for the problem of a single data set."""
@@ -123,11 +142,18 @@ class Design:
 
     def _assemble(self, design: Compressed, single: bool, rowwise: bool) -> tuple[Problem, float]:
         pad, exact = self.padding(single), Padding(False)
-        choice = choose_structure(design, pad, levelwise=rowwise)
+        choice = self.choice(design, single, rowwise)
         cone, grid = plan(design, choice.cost, single, self._effective_groups)
+        if pad.points and grid.whole:  # The spacing stays, so that a climb starts where it would without.
+            counts = (Padding(True, pad.points).size(max(grid.counts)),) * len(grid.counts)
+            grid = replace(grid, counts=counts, thorough=grid.thorough or self._thorough)
         x = pad.flat(design.x)
         weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
         root_weights, error_root = self.whitening.root_weights, self.whitening.error_root
+        offset = self.frame.offset
+        if single and self.n <= pad.small[-1]:  # Then a model with these shares the programs of one without.
+            root_weights = np.ones(self.n) if root_weights is None else root_weights
+            offset = np.zeros(self.n) if offset is None else offset
         compression = Compression(
             root_weights=None if root_weights is None else pad(root_weights),
             error_root=None if error_root is None else exact(error_root),
@@ -146,7 +172,7 @@ class Design:
             basis=exact(design.basis),
             pilot_map=exact(np.linalg.inv(weighted @ np.hstack([x, design.within_x]).T) @ weighted),
             constant=exact(np.linalg.solve(design.basis, self._coefficients_of_ones())),
-            offset=None if self.frame.offset is None else pad(self.frame.offset),
+            offset=None if offset is None else pad(offset),
             n=scalars[0],
             error_df=scalars[1],
             log_det_error=scalars[2],

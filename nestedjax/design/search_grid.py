@@ -61,7 +61,7 @@ def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | N
     if span.size == 1:  # Rounded up to a few counts, so that designs of one shape share a program.
         needed += -(needed - 1) % 4
     fixed = np.full(span.size, MOST_POINTS[span.size - 1])
-    options = [fixed, needed] if single else [needed]
+    options = [fixed, -(-needed // 8) * 8, needed] if single else [needed]
     return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)
 
 

@@ -17,7 +17,7 @@ from nestedjax.likelihood.newton import Surface
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.likelihood.search import Grid, maximise
 from nestedjax.likelihood.solver import likelihood_surface, local_maximum
-from nestedjax.structures.base import pytree, static
+from nestedjax.structures.base import pytree
 
 _GRID_POINTS = 40
 _GRID_END = 1e6
@@ -37,7 +37,7 @@ class Intraclass(Estimator):
     """
 
     largest: Array
-    reml: bool = static()
+    reml: bool
 
     def __call__(self, problem: Problem, response: Response) -> Solution:
         sample = problem.sample(response)

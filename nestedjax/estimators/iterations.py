@@ -35,7 +35,7 @@ class Iteration(Estimator):
 
     prior: Array
     max_iterations: Array
-    reml: bool = static()
+    reml: bool
 
     @abstractmethod
     def step(self, sample: Sample, components: Array, memory: Array) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ from nestedjax.structures.base import pytree, static
 class MaximumLikelihood(Estimator):
     """The global maximum of the likelihood, or of the restricted one, over variances ≥ 0."""
 
-    reml: bool = static()
+    reml: bool
     optimizer: Optimizer | None = static(default=None)
 
     def __call__(self, problem: Problem, response: Response) -> Solution:

@@ -17,7 +17,7 @@ from nestedjax.estimators.base import Estimator, admissible, estimated_gls
 from nestedjax.likelihood.criteria import regress
 from nestedjax.likelihood.information import determinant_part, expected_information
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
-from nestedjax.structures.base import pytree, static
+from nestedjax.structures.base import pytree
 from nestedjax.structures.effects import random_covariance
 
 
@@ -62,7 +62,7 @@ class AtPrior(Quadratic):
 class Minque(AtPrior):
     """MINQUE (Rao 1971), which is one scoring step of REML; or else one of ML (Ülgen 2005, section 3.3)."""
 
-    reml: bool = static(default=True)
+    reml: bool = True
 
     def weights(self, problem: Problem) -> Array:
         return invert(trace_products(problem, self.prior, self.reml))

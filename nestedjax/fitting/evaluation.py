@@ -26,6 +26,7 @@ from nestedjax.methods import procedures
 from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.catalogue import bind
 from nestedjax.methods.procedure_catalogue import LOCAL_METHODS
+from nestedjax.methods.programs import measure
 from nestedjax.runtime.chunks import map_chunks
 from nestedjax.runtime.compiling import quick_jit
 
@@ -96,7 +97,10 @@ def cluster_robust(fit: Fit, clustering: Clustering) -> ClusterRobust:
 
 def _measured(fit: Fit, meter: CurvatureMeter) -> Curvature:
     """Whatever the method, a fit's own solution has one meter."""
-    return remembered(fit, "curvature", lambda: _compute(fit, meter))
+    with jax.enable_x64(True):
+        return remembered(
+            fit, "curvature", partial(measure, fit._design, meter, fit._response, fit._solution)
+        )
 
 
 def _compute(fit: Fit, procedure: Any) -> Any:

@@ -11,10 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
+from nestedjax.likelihood.problem import Flag, Problem, Response, Sample, Solution
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import NARROW, Gram, Ratios
-from nestedjax.structures.elementary import inverse
+from nestedjax.structures.elementary import inverse, sweep
+
+# Past this many columns, a Cholesky factor is quicker than sweeping.
+_SWEPT = 16
 
 
 class Regression(NamedTuple):
@@ -32,9 +35,9 @@ class Regression(NamedTuple):
     rss: Array
     step: Array
 
-    def log_dets(self, reml: bool) -> Array:
+    def log_dets(self, reml: Flag) -> Array:
         """Return the determinants that the criterion counts."""
-        return self.log_det + self.log_det_x if reml else self.log_det
+        return self.log_det + reml * self.log_det_x
 
 
 def eliminate(gram: Gram, unroll: bool = True) -> tuple[Array, Array, Array]:
@@ -42,7 +45,10 @@ def eliminate(gram: Gram, unroll: bool = True) -> tuple[Array, Array, Array]:
     p = gram.xy.shape[0]
     if p == 0:
         return jnp.zeros_like(gram.yy), gram.yy, gram.xy
-    if not unroll or p > NARROW:
+    if not (unroll and p <= NARROW) and p <= _SWEPT:
+        log_det, swept = sweep(*gram)
+        return log_det, swept[2], swept[1]
+    if p > NARROW:
         root = jnp.linalg.cholesky(gram.xx)
         whitened = solve_triangular(root, gram.xy, lower=True)
         step = solve_triangular(root, whitened, lower=True, trans=1)
@@ -62,7 +68,7 @@ def regress(sample: Sample, ratios: Ratios) -> Regression:
     return Regression(log_det, *eliminate(gram, sample.problem.unroll))
 
 
-def profiled_deviance(sample: Sample, ratios: Ratios, reml: bool) -> Array:
+def profiled_deviance(sample: Sample, ratios: Ratios, reml: Flag) -> Array:
     """Return −2ℓ, up to a constant, at the best coefficients and residual variance for these ratios."""
     fit = regress(sample, ratios)
     # The divisor keeps powers of r² in the derivatives within the range of float32.
@@ -70,7 +76,7 @@ def profiled_deviance(sample: Sample, ratios: Ratios, reml: bool) -> Array:
     return fit.log_dets(reml) + sample.problem.df(reml) * jnp.log(fit.rss * (1 / yardstick))
 
 
-def misfit(sample: Sample, ratios: Ratios, reml: bool) -> Array:
+def misfit(sample: Sample, ratios: Ratios, reml: Flag) -> Array:
     """Return an increasing function of `profiled_deviance` that takes no logarithm of the response."""
     fit = regress(sample, ratios)
     return jnp.exp(fit.log_dets(reml) / sample.problem.df(reml)) * fit.rss
@@ -81,14 +87,13 @@ def split(components: Array) -> tuple[Array, Array]:
     return components[:-1] / components[-1], components[-1]
 
 
-def _loglik(problem: Problem, log_dets: Array, rss: Array, residual: Array, reml: bool) -> Array:
-    constant = problem.log_det_error
-    if reml:  # lme4's REML criterion depends on the scale of the user's X.
-        constant = constant - 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(problem.basis))))
+def _loglik(problem: Problem, log_dets: Array, rss: Array, residual: Array, reml: Flag) -> Array:
+    # lme4's REML criterion depends on the scale of the user's X.
+    constant = problem.log_det_error - reml * 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(problem.basis))))
     return -(problem.df(reml) * jnp.log(2 * jnp.pi * residual) + log_dets + constant + rss / residual) / 2
 
 
-def marginal_loglik(sample: Sample, components: Array, reml: bool) -> Array:
+def marginal_loglik(sample: Sample, components: Array, reml: Flag) -> Array:
     """Return the REML log-likelihood, or the ML one at its best coefficients."""
     ratios, residual = split(components)
     fit = regress(sample, ratios)
@@ -107,16 +112,19 @@ def loglik(sample: Sample, coef: Array, components: Array) -> Array:
 def coef_covariance(sample: Sample, components: Array) -> Array:
     """Return (XᵀV⁻¹X)⁻¹, the covariance of the user's coefficients."""
     ratios, residual = split(components)
-    problem, xx = sample.problem, sample.evaluate(ratios)[1].xx
-    if not (problem.unroll and 0 < problem.p <= NARROW):
+    problem, gram = sample.problem, sample.evaluate(ratios)[1]
+    xx = gram.xx
+    if not 0 < problem.p <= _SWEPT:
         half = solve_triangular(jnp.linalg.cholesky(xx), problem.basis.T, lower=True)
         return residual * half.T @ half
+    if not problem.unroll or problem.p > NARROW:
+        return residual * problem.basis @ sweep(*gram)[1][0] @ problem.basis.T
     lower, pivots = unrolled.factor(lambda i, j: xx[i, j], problem.p)
     rows = zip(unrolled.forward(lower, list(problem.basis.T)), pivots, strict=True)
     return jnp.asarray(sum(jnp.outer(row, row) * (residual / pivot) for row, pivot in rows))
 
 
-def solution_at(sample: Sample, ratios: Array, reml: bool, converged: Array) -> Solution:
+def solution_at(sample: Sample, ratios: Array, reml: Flag, converged: Array) -> Solution:
     """Complete ratios with the coefficients and the residual variance that are best for them."""
     problem, fit = sample.problem, regress(sample, ratios)
     residual = fit.rss / problem.df(reml)
@@ -136,7 +144,7 @@ def is_fitted_exactly(sample: Sample, response: Response, solution: Solution) ->
     """Tell whether the fixed effects, or the cells, leave the response no residual but rounding error."""
     problem = sample.problem
     exact = is_rounding_error(sample, response.error) & (problem.error_df > 0)
-    exact |= is_rounding_error(sample, solution.working[-1] * (problem.n - problem.p))
+    exact |= is_rounding_error(sample, solution.working[-1] * problem.n)
     return exact | is_rounding_error(sample, response.cells @ response.cells + sample.within.yy)
 
 

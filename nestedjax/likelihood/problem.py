@@ -18,6 +18,9 @@ from nestedjax.structures.base import Gram, Ratios, Structure, pytree, static, s
 from nestedjax.structures.compression import Compression, Gather
 from nestedjax.structures.effects import Effect
 
+# Whether a likelihood is the restricted one. It may be traced, so that ML and REML share a program.
+Flag = bool | Array
+
 
 class Response(NamedTuple):
     """A response after its one pass, less a rough fit of X so that later sums do not cancel.
@@ -84,9 +87,9 @@ class Problem:
         """The number of coefficients."""
         return self.x.shape[0]
 
-    def df(self, reml: bool) -> Array:
+    def df(self, reml: Flag) -> Array:
         """Return the divisor of the residual sum of squares."""
-        return self.n - self.p if reml else self.n
+        return self.n - reml * self.p
 
     def reduce(self, y: Array) -> Response:
         """Make the one pass over the rows of a response, which is padded if the problem is."""

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import optax
 from scipy import sparse
 
 from nestedjax.design import arguments
@@ -79,7 +78,7 @@ def build(design: Design, method: str, single: bool, options: dict[str, Any]) ->
 
 
 def _likelihood(request: Request, optimizer: Any = None) -> Estimator:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(
             f"optimizer must be one of optax's, such as optax.adam(0.05). It is {quoted(optimizer)}."
         )

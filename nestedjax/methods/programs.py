@@ -1,5 +1,6 @@
 """The compiled programs behind a fit, and behind a `Model`'s likelihoods and estimates."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,10 +9,13 @@ from jax import Array
 
 from nestedjax.design.design import Design
 from nestedjax.design.replacements import Replacements
+from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator, Fitted
+from nestedjax.inference.uncertainty import Curvature, CurvatureMeter
 from nestedjax.likelihood import criteria, draws, residuals
 from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods import sharing
 from nestedjax.runtime.compiling import quick_jit
 
 simulate = quick_jit(draws.draw_rows)
@@ -24,16 +28,16 @@ def loglik(rows: Replacements, y: Array, coef: Array, at: Array) -> Array:
     return criteria.loglik(rows.sample(y), coef, at)
 
 
-@partial(quick_jit, static_argnames="reml")
+@quick_jit
 def marginal_loglik(rows: Replacements, y: Array, at: Array, reml: bool) -> Array:
     """Return the restricted log-likelihood, or the plain one at the best coefficients."""
     return criteria.marginal_loglik(rows.sample(y), at, reml)
 
 
-score = quick_jit(jax.grad(marginal_loglik, argnums=2), static_argnames="reml")
+score = quick_jit(jax.grad(marginal_loglik, argnums=2))
 
 
-@partial(quick_jit, static_argnames=("reml", "average"))
+@partial(quick_jit, static_argnames="average")
 def information(rows: Replacements, y: Array | None, at: Array, reml: bool, average: bool) -> Array:
     """Return the observed or the average information or, without a response, the expected one."""
     if y is None:
@@ -51,14 +55,32 @@ def estimate(rows: Replacements, estimator: Estimator, y: Array) -> Solution:
 
 def fit_one(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Response, Fitted, list[Array]]:
     """Return a response after its pass, its fit and its BLUPs, on the host and for the single problem."""
+    own = design.problem(single=True)
+    response = jax.tree.map(lambda part: part[0], row_pass(own)(y[None]))
+    problem = sharing.shared_problem(design, estimator, single=True)
     # On a nested design of any size, optimised code saves less time than it takes to compile.
     program = _fit.for_work(0) if design.compressed.is_nested else _fit
-    return jax.device_get(program(design.problem(single=True), estimator, design.pad(y)))
+    fitted, effects = jax.device_get(program(problem, estimator, sharing.widen_response(response, problem)))
+    solution = replace(fitted.solution, coef=fitted.solution.coef[: own.p])
+    return response, Fitted(solution, fitted.covariance[: own.p, : own.p], fitted.exact), effects
+
+
+def measure(design: Design, meter: CurvatureMeter, response: Response, solution: Solution) -> Curvature:
+    """Return the curvature of what `fit_one` found, on the host."""
+    problem, p = sharing.shared_problem(design, meter, single=True), len(solution.coef)
+    solution = replace(solution, coef=np.pad(solution.coef, (0, problem.p - p)))
+    wide = jax.device_get(_measure(meter, problem, sharing.widen_response(response, problem), solution))
+    squares = ("basis", "covariance", "slopes", "adjusted")
+    return wide._replace(coef=wide.coef[:p], **{name: getattr(wide, name)[..., :p, :p] for name in squares})
 
 
 @quick_jit
-def _fit(problem: Problem, estimator: Estimator, y: Array) -> tuple[Response, Fitted, list[Array]]:
-    response = problem.reduce(y)
+def _fit(problem: Problem, estimator: Estimator, response: Response) -> tuple[Fitted, list[Array]]:
     fitted = estimator.fit(problem, response)
     ratios, _ = criteria.split(fitted.solution.working)
-    return response, fitted, criteria.predicted_effects(problem, response, ratios)
+    return fitted, criteria.predicted_effects(problem, response, ratios)
+
+
+@quick_jit
+def _measure(meter: CurvatureMeter, problem: Problem, response: Response, solution: Solution) -> Curvature:
+    return meter(problem, response, solution)

@@ -21,10 +21,23 @@ class Padding:
     """Rounds lengths up to a few sizes, so that designs of like size share one compiled program.
 
     Its methods give the host arrays that a pytree holds in the place of JAX's.
+
+    Attributes:
+        enabled: Whether to pad at all.
+        small: The sizes for cells and levels.
+        few: Those for classes of like groups, if they differ.
+        points: Those for the axes of a search grid.
     """
 
     enabled: bool
     small: tuple[int, ...] = (64, 256, 1024, 4096)
+    few: tuple[int, ...] = ()
+    points: tuple[int, ...] = ()
+
+    @property
+    def of_classes(self) -> "Padding":
+        """The padding for classes of like groups."""
+        return Padding(self.enabled, self.few or self.small)
 
     def size(self, length: int) -> int:
         """Return the next of the `small` sizes; add at most an eighth to a long one."""

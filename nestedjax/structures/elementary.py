@@ -1,4 +1,4 @@
-"""Two elementary operations whose derivatives JAX would compute with needless work.
+"""Elementary operations whose derivatives JAX would compute with needless work.
 
 Each rule is written in the operation's own terms, so that it holds to any order.
 """
@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -50,3 +51,45 @@ def _weighted_products_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 weighted_products.defjvp(_weighted_products_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def sweep(xx: Array, xy: Array, yy: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Return log det xx; and xx⁻¹, xx⁻¹xy and yy − xyᵀxx⁻¹xy, by the sweep operator (Goodnight 1979).
+
+    Its program has one size for any number of columns, and calls no matrix routine for each of a batch.
+    """
+
+    def step(k: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        log_det, xx, xy, yy = state
+        row, entry = (jax.lax.dynamic_index_in_dim(part, k, keepdims=False) for part in (xx, xy))
+        pivot, own = jax.lax.dynamic_index_in_dim(row, k, keepdims=False), np.arange(len(xy)) == k
+        row = jnp.where(own, -1, row)
+        scaled = row / pivot
+        xx = jnp.where(own[:, None] | own[None], 0, xx) - scaled[:, None] * row[None]
+        return (
+            log_det + jnp.log(pivot),
+            xx,
+            jnp.where(own, 0, xy) - scaled * entry,
+            yy - entry * entry / pivot,
+        )
+
+    log_det, xx, xy, yy = jax.lax.fori_loop(
+        np.uint32(0), np.uint32(len(xy)), step, (jnp.zeros((), xx.dtype), xx, xy, yy)
+    )
+    return log_det, (-xx, xy, yy)
+
+
+@sweep.defjvp
+def _sweep_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (of_xx, of_xy, of_yy), swept = tangents, sweep(*primals)
+    inverted, coef, _ = swept[1]
+    shift = of_xy - _times(of_xx, coef)
+    turn = _times(inverted[:, None], _times(inverted[:, None], of_xx[None])[None])
+    rss = of_yy - _times(of_xy + shift, coef)
+    return swept, (jnp.sum(inverted * of_xx), (-turn, _times(inverted, shift), rss))
+
+
+def _times(left: Array, right: Array) -> Array:
+    """Contract the last axes. Over a batch, this fuses, where `@` would multiply tiny matrices one by one."""
+    return jnp.sum(left * jax.lax.broadcast_to_rank(right, left.ndim), axis=-1)
