@@ -1,15 +1,20 @@
 """The cheapest structure that is exact for a design, judged from the data and not from the formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from nestedjax.design.basis import CellTerm, Compressed
 from nestedjax.design.crossing import crossed_structure
+from nestedjax.design.few_levels import absorbed, can_absorb, with_empty_levels
 from nestedjax.design.partitions import Partition, orthogonal_lattice
 from nestedjax.runtime.padding import Padding
+from nestedjax.structures.absorbed import Absorbed
 from nestedjax.structures.base import Structure
+from nestedjax.structures.crossed import Crossed, SparseLink
 from nestedjax.structures.nested import Level, Nested, PooledNested
 from nestedjax.structures.slopes import NestedSlopes, PooledSlopes, SlopeLevel
 from nestedjax.structures.strata import Strata, Sweep
@@ -22,6 +27,16 @@ class Choice:
 
     structure: Structure
     cost: float
+
+    @property
+    def classes(self) -> int:
+        """The number of classes into which like groups are pooled."""
+        match self.structure:
+            case Strata(n_classes=count) | Absorbed(between=Strata(n_classes=count)):
+                return count
+            case PooledNested(sizes=each) | PooledSlopes(counts=each):
+                return len(each)
+        return 1
 
 
 def choose_structure(
@@ -43,6 +58,10 @@ def choose_structure(
         if lattice is not None:
             return _balanced(design, lattice, pad)
     if not design.is_nested:
+        if can_absorb(design) and not levelwise:
+            return Choice(*absorbed(design, pad, partial(_by_size, pad=pad)))
+        if pad.enabled:
+            return _padded_crossed(design, pad)
         return Choice(*crossed_structure(design, pad))
     # Means cannot stand for rows in which a slope's column is zero; compression sets such rows aside.
     has_means = design.is_scalar and (design.cells is not None or np.all(design.z != 0))
@@ -80,21 +99,33 @@ def _one_term(design: Compressed, pad: Padding, general: bool) -> Choice:
         at_hand = known is not None and design.cells is not None and term.term.z is None
         sizes, vectors = known.spectrum if known and at_hand else np.linalg.eigh(term.z[0].T @ term.z[0])
         sizes, x, rotation = np.where(sizes > 1e-13 * sizes[-1], sizes, 0), x @ vectors, pad(vectors.T)
-    classes, distinct = (
-        (Partition(np.arange(sizes.size), sizes.size), sizes) if general else _size_classes(sizes)
-    )
-    few = pad.of_classes
+    strata, cost = _by_size(sizes, x, pad, general)
+    return Choice(replace(strata, rotation=rotation), cost)
+
+
+def _by_size(sizes: np.ndarray, x: np.ndarray, pad: Padding, general: bool = False) -> tuple[Strata, float]:
+    """Return the strata of groups with these sizes and coordinates, and the cost of an evaluation."""
+    classes, few = Partition(np.arange(sizes.size), sizes.size), pad.of_classes
+    if not general:
+        classes, sizes = _size_classes(sizes)
     strata = Strata(
-        loadings=few(distinct[None]),
-        ranks=few(classes.total(np.ones(sizes.size))),
+        loadings=few(sizes[None]),
+        ranks=few(classes.total(np.ones(x.shape[1]))),
         xx=few(_class_scatter(x, classes)),
         sweeps=(),
-        rotation=rotation,
+        rotation=None,
         x=pad(x),
         classes=pad(classes.codes),
         n_classes=few.size(classes.count),
     )
-    return Choice(strata, classes.count * _entries(design))
+    return strata, classes.count * (len(x) + 1) ** 2
+
+
+def _padded_crossed(design: Compressed, pad: Padding) -> Choice:
+    structure, cost = crossed_structure(with_empty_levels(design, pad), Padding(False))
+    if isinstance(structure, Crossed) and isinstance(structure.link, SparseLink):
+        structure = replace(structure, link=jax.tree.map(Padding(True, (4096, 2**14, 2**16)), structure.link))
+    return Choice(structure, cost)
 
 
 def _balanced(design: Compressed, lattice: list[Partition], pad: Padding) -> Choice:

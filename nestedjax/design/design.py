@@ -11,13 +11,14 @@ import numpy as np
 from nestedjax.design.basis import Compressed, Whitening, compress
 from nestedjax.design.choose import Choice, choose_structure
 from nestedjax.design.crossing import effect_of
+from nestedjax.design.few_levels import can_pad
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.identifiability import require_groups, require_identifiable
 from nestedjax.design.search_grid import plan
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
-from nestedjax.likelihood.problem import Problem
+from nestedjax.likelihood.problem import Problem, Unpadded
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.compression import Compression, Gather
 
@@ -111,12 +112,13 @@ class Design:
         With `thorough`, the search is that of a design with few groups.
         """
         view = copy.copy(self)
+        padding = padding if can_pad(self.compressed) else Padding(False)
         view._problems, view._padding, view._thorough = {}, padding, thorough
         return view
 
     def padding(self, single: bool) -> Padding:
         """Return the padding of a problem's axes. Where work is cubic in many levels, there is none."""
-        return Padding(self.compressed.is_nested) if single else self._padding
+        return Padding(can_pad(self.compressed)) if single else self._padding
 
     def choice(self, compressed: Compressed, single: bool, rowwise: bool = False) -> Choice:
         """Return the structure of `problem`, for these columns of X."""
@@ -180,6 +182,7 @@ class Design:
             grid=grid,
             padded=pad.enabled,
             unroll=not single,
+            unpadded=_unpadded(design) if pad.enabled and not single else None,
         )
         return problem, choice.cost
 
@@ -192,6 +195,12 @@ class Design:
             if first_row == 1 and np.all(self.frame.x[:, kept[used]].sum(axis=1) == 1):
                 return used.astype(float)
         return np.zeros(kept.size)
+
+
+def _unpadded(design: Compressed) -> Unpadded:
+    depth, cells = design.x.shape[1:]
+    levels = tuple(np.int32(term.levels) for term in design.terms)
+    return Unpadded(np.int32(cells), levels, depth, tuple(bool(own == depth * cells) for own in levels))
 
 
 def _error_root(given: Any, frame: Frame) -> np.ndarray | None:

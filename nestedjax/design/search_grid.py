@@ -11,9 +11,10 @@ from nestedjax.likelihood.search import Grid
 # The grid goes this far past the ratio at which the design's least informed direction is half noise.
 REACH = 20.0
 # For one, two and three variances: the widest spacing, and the most points on an axis. Single fits take
-# the most, so that they share a program.
+# the usual number if that is enough, and else the most, so that they share a program.
 SPACING = (0.6, 0.7, 1.0)
 MOST_POINTS = (64, 32, 14)
+USUAL_POINTS = (64, 20, 10)
 LINE_POINTS = 12
 # With fewer effective groups than this, a likelihood can be flat and bumpy, and gets a finer grid.
 FEW_GROUPS = 8
@@ -61,7 +62,9 @@ def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | N
     if span.size == 1:  # Rounded up to a few counts, so that designs of one shape share a program.
         needed += -(needed - 1) % 4
     fixed = np.full(span.size, MOST_POINTS[span.size - 1])
-    options = [fixed, -(-needed // 8) * 8, needed] if single else [needed]
+    if needed.max() <= (usual := USUAL_POINTS[span.size - 1]):
+        fixed[:] = usual
+    options = [fixed, -(-needed // 4) * 4, needed] if single else [needed]
     return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)
 
 

@@ -122,7 +122,7 @@ def bootstrap_p(small: Fit, large: Fit, statistic: float, count: int, seed: int)
     with jax.enable_x64(True):
         for keys in jax.random.split(jax.random.key(seed), (-(-count // size), size)):
             ys = np.asarray(_draw_many(small._design.problem(), keys, truth.coef, truth.working))
-            null, full = (solve_many(fit._design, estimator, ys) for fit in (small, large))
+            null, full = (solve_many(fit._design, lambda _: estimator, ys) for fit in (small, large))
             pieces.append(np.where(null.converged & full.converged, 2 * (full.loglik - null.loglik), np.nan))
     draws = np.concatenate(pieces)[:count]
     usable = np.count_nonzero(~np.isnan(draws))

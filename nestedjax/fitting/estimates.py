@@ -10,9 +10,10 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
+from nestedjax.fitting.evaluation import remembered
 from nestedjax.formula.matrix import spelt_among
 from nestedjax.methods.catalogue import notes
-from nestedjax.methods.programs import fit_one
+from nestedjax.methods.programs import blups, fit_one
 
 if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
@@ -22,11 +23,11 @@ _NO_RESIDUAL = 1e7
 
 
 def solve(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Any, ...]:
-    """Return the reduced response, the solution, the coefficients' covariance and the padded effects."""
+    """Return the reduced response, the solution and the coefficients' covariance."""
     with jax.enable_x64(True):
-        response, (solution, covariance, exact), effects = fit_one(design, estimator, y)
+        response, (solution, covariance, exact) = fit_one(design, estimator, y)
     require_variation(design, y, bool(exact))
-    return response, solution, covariance, effects
+    return response, solution, covariance
 
 
 def singular(fit: Fit) -> list[str]:
@@ -62,8 +63,10 @@ def ranef(fit: Fit) -> dict[str, dict[str, float]]:
 
 def level_effects(fit: Fit) -> list[np.ndarray]:
     """Return, for each term, the BLUPs of the user's columns, (d, levels)."""
+    with jax.enable_x64(True):
+        found = remembered(fit, "effects", lambda: blups(fit._design, fit._response, fit._solution))
     effects = []
-    for term, padded in zip(fit._design.compressed.terms, fit._effects, strict=True):
+    for term, padded in zip(fit._design.compressed.terms, found, strict=True):
         own = term.term.transform @ padded[:, : term.levels]
         effects.append(own @ term.term.known.root.T if term.term.known else own)
     return effects

@@ -77,9 +77,7 @@ class Fit:
         self._problem = design.problem(single=True)
         with jax.enable_x64(True):
             self._estimator = bind(design, method, single=True, **options)
-        self._response, self._solution, covariance, self._effects = estimates.solve(
-            design, self._estimator, y
-        )
+        self._response, self._solution, covariance = estimates.solve(design, self._estimator, y)
         variances, covariances = design.split(self._solution.components)
         self.formula: str = design.frame.formula
         self.method: str = method

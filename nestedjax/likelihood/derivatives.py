@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 Objective = Callable[[Sequence[Array]], Array]
+_In, _Out = TypeVar("_In"), TypeVar("_Out")
 
 
 class Expansion(NamedTuple):
@@ -23,13 +25,20 @@ class Expansion(NamedTuple):
         return self.value + step @ (self.gradient + self.hessian @ step / 2)
 
 
+def traced_once(function: Callable[[_In], _Out], example: _In) -> Callable[[_In], _Out]:
+    """Trace a function now, and return one that replays its primitives, which is quicker to transform."""
+    program, shape = jax.make_jaxpr(function, return_shape=True)(example)
+    tree = jax.tree.structure(shape)
+    return lambda argument: jax.tree.unflatten(tree, jaxpr_as_fun(program)(*jax.tree.leaves(argument)))
+
+
 def expand(function: Objective, point: Array, unroll: bool = False) -> Expansion:
     """Differentiate twice, in forward mode.
 
     With `unroll`, up to two variables get a pass for each pair. That compiles more slowly, but
     leaves out the terms that are zero and keeps tiny axes out of a batch.
     """
-    size = point.shape[0]
+    size, function = point.shape[0], traced_once(function, list(point))
     if size == 1 or (size == 2 and unroll):
         return _expand_by_pairs(function, list(point))
     return Expansion(*differentiate_twice(lambda at: function(list(at)), point))

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.structures import unrolled
-from nestedjax.structures.base import pool, stored
+from nestedjax.structures.base import pool, spread, stored
 from nestedjax.structures.effects import Effect
 from nestedjax.structures.sampling import sample_chi2
 from nestedjax.structures.sampling import threefry as threefry
@@ -46,6 +46,15 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
         for sign, own in ((1, angle), (2, math.pi / 2 - angle))
     ]
     return stored(jnp.concatenate(sides))[:size].reshape(shape)
+
+
+def _padded_normal(key: Array, shape: tuple[int, int], length: Array, extra: int = 0) -> Array:
+    """Return the draws of `normal` for rows of this `length` and `extra` more, with the rows padded."""
+    rows, padded = shape
+    within = jnp.minimum(jnp.arange(padded), length - 1)[None] + length * jnp.arange(rows)[:, None]
+    places = jnp.concatenate([within.ravel(), rows * length + jnp.arange(extra)])
+    half, padded_half = (rows * length + extra + 1) // 2, (places.size + 1) // 2
+    return spread(normal(key, (2 * padded_half,)), places + (places >= half) * (padded_half - half))
 
 
 def _log(value: Array) -> Array:
@@ -140,17 +149,26 @@ def draw_response(
         effect_distribution: The distribution of the random effects; None for the normal.
     """
     m, r = problem.x.shape[1], problem.within_x.shape[1]
-    variance, shared = components[-1], jnp.zeros(m)
+    variance, shared, unpadded = components[-1], jnp.zeros(m), problem.unpadded
     for number, effect in enumerate(problem.effects):
         width = len(effect.slots)
         one_to_a_coordinate = effect.codes is not None and effect.levels == m and not problem.padded
+        if unpadded is not None:
+            one_to_a_coordinate = unpadded.merged[number]
         if effect_distribution is None and width == 1 and one_to_a_coordinate:
             # Such an effect and the error add up to one normal variable.
             variance = variance + components[effect.slots[0][0]] * effect.z[0] ** 2
         else:
-            standard = (effect_distribution or normal)(subkey(key, number + 2), (width, effect.levels))
+            own, shape = subkey(key, number + 2), (width, effect.levels)
+            if unpadded is None or effect_distribution is not None:
+                standard = (effect_distribution or normal)(own, shape)
+            else:
+                standard = _padded_normal(own, shape, unpadded.levels[number]).reshape(shape)
             shared = shared + effect.apply(scaled_effects(effect, components, standard))
-    errors = normal(subkey(key, 0), (m + r,))
+    if unpadded is None:
+        errors = normal(subkey(key, 0), (m + r,))
+    else:
+        errors = _padded_normal(subkey(key, 0), (unpadded.depth, m // unpadded.depth), unpadded.cells, r)
     return problem.response(
         cells=shared + jnp.where(live, jnp.sqrt(variance), 0) * errors[:m],
         within=jnp.sqrt(components[-1]) * errors[m:],

@@ -1,17 +1,19 @@
 """Projected Newton steps, and the loop that runs them or any optimiser of optax."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart, Cone
-from nestedjax.likelihood.derivatives import Expansion, Objective, expand
+from nestedjax.likelihood.derivatives import Expansion, Objective, expand, traced_once
 from nestedjax.structures import unrolled
 from nestedjax.structures.base import stored
+from nestedjax.structures.elementary import times
 
 Optimizer = Any  # A `GradientTransformation` of optax.
 
@@ -96,21 +98,16 @@ def _in_chart(linear: Expansion, chart: Chart, z: Array) -> Expansion:
     Of the chart's own curvature, this keeps what remains at a maximum. The rest would make the Hessian
     indefinite near a singular covariance.
     """
+    ratios = traced_once(lambda at: jnp.stack(chart.ratios(list(at))), z)
 
-    def along_gradient(at: Sequence[Array]) -> Array:
-        pairs = zip(linear.gradient, chart.ratios(at), strict=True)
-        return jnp.asarray(sum(slope * ratio for slope, ratio in pairs))
+    def along(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: jax.jvp(ratios, (at,), (direction,))[1], (z,), (direction,))
 
-    def second(direction: Array) -> tuple[Array, Array]:
-        def slope(at: Array) -> Array:
-            return jax.jvp(lambda point: along_gradient(list(point)), (at,), (direction,))[1]
-
-        return jax.jvp(slope, (z,), (direction,))
-
-    gradient, bend = jax.vmap(second)(jnp.eye(z.size, dtype=z.dtype))
+    slopes, bends = jax.vmap(along)(np.eye(z.size, dtype=z.dtype))
+    bend = times(bends, linear.gradient)
     bend = jnp.where(chart.bounded(z), bend, jnp.maximum(bend, 0))
-    jacobian = jax.jacfwd(lambda at: jnp.stack(chart.ratios(list(at))))(z)
-    return Expansion(linear.value, gradient, jacobian.T @ linear.hessian @ jacobian + jnp.diag(bend))
+    hessian = times(times(linear.hessian[None], slopes[:, None])[:, None], slopes[None])
+    return Expansion(linear.value, times(slopes, linear.gradient), hessian + jnp.diag(bend))
 
 
 class LocalMaximum(NamedTuple):

@@ -43,6 +43,23 @@ class Response(NamedTuple):
 
 
 @pytree
+class Unpadded:
+    """The lengths of a padded problem's axes without their padding, so that it draws what it would without.
+
+    Attributes:
+        cells: The number of cells.
+        levels: That of each term's levels.
+        depth: The coordinates of a cell.
+        merged: For each term, whether it has one level for each coordinate.
+    """
+
+    cells: Any
+    levels: tuple[Any, ...]
+    depth: int = static()
+    merged: tuple[bool, ...] = static()
+
+
+@pytree
 class Problem:
     """All that depends on the design alone. X is whitened and orthonormal here.
 
@@ -63,6 +80,7 @@ class Problem:
         grid: Where to look for maxima.
         padded: Whether the axes may hold padding, so that designs of like size share a program.
         unroll: Write small matrix algebra out entry by entry, which is slow to compile and fast in a batch.
+        unpadded: For a padded batch; otherwise None.
     """
 
     compression: Compression
@@ -81,6 +99,7 @@ class Problem:
     grid: Grid
     padded: bool = static()
     unroll: bool = static()
+    unpadded: Unpadded | None = None
 
     @property
     def p(self) -> int:

@@ -1,5 +1,12 @@
-"""Applying an estimator to many data sets on one design."""
+"""Applying an estimator to many data sets on one design.
 
+A job starts on a program that is quick to compile and that designs of like size share. Once the work repays
+it, a program for this design's own shapes is tuned in the background, and takes over when it is ready.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -9,9 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.design.arguments import per_design
 from nestedjax.design.design import Design
+from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.methods import sharing
 from nestedjax.runtime.chunks import (
     ACCELERATOR_FLOATS,
     CPU_FLOATS,
@@ -19,13 +29,29 @@ from nestedjax.runtime.chunks import (
     map_joined,
     power_of_two_below,
 )
-from nestedjax.runtime.compiling import batch_jit
+from nestedjax.runtime.compiling import batch_jit, quick_jit
 from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 
 # Raw responses go through their one pass in smaller pieces still.
 _PIECE_FLOATS = 2**16
 # A call from Python costs as much as fitting hundreds of small data sets.
 _CHUNKS_IN_A_CALL = 8
+# The most data sets in a chunk of the shared program, and the chunks between two looks for the tuned one.
+_SHARED_CHUNK, _CHUNKS_IN_A_TURN = 256, 64
+# Seconds on the shared program, past and foreseen, from which to look for the tuned one, and to compile it.
+_LOOK, _TUNE = 0.2, 2.5
+
+
+@dataclass
+class _Spent:
+    """The seconds that one estimator has run on the shared program, for one design."""
+
+    seconds: float = 0.0
+
+
+@per_design
+def _spent(design: Design, estimator: Any) -> _Spent:
+    return _Spent()
 
 
 def chunk_size(design: Design, count: int) -> int:
@@ -35,10 +61,77 @@ def chunk_size(design: Design, count: int) -> int:
     return min(power_of_two_below(most), 1 << max(count - 1, 7).bit_length())
 
 
-def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
-    """Apply an estimator to each row of a (data sets, n) array."""
+def solve_many(design: Design, bind: Callable[[Design], Estimator], ys: Any) -> Solution:
+    """Apply an estimator to each row of a (data sets, n) array. `bind` gives it for a padding of the design."""
+    view = sharing.batch_view(design)
+    estimator, size = bind(view), chunk_size(design, len(ys))
+    if jax.default_backend() != "cpu":
+        return solve_tuned(design, bind(design), ys, size)
+    ys, spent = np.asarray(ys), _spent(design, jax.tree.structure(estimator))
+    parts, done, foreseen = [], 0, 0.0
+    while done < len(ys):
+        if spent.seconds + foreseen > _LOOK:
+            own, start = bind(design), spent.seconds + foreseen > _TUNE
+            if _is_tuned(design, own, size, start):
+                parts.append(solve_tuned(design, own, ys[done:], size))
+                break
+        turn = ys[done : done + _SHARED_CHUNK * _CHUNKS_IN_A_TURN]
+        solution, seconds = _solve_shared(view, estimator, turn)
+        parts.append(solution)
+        done, spent.seconds = done + len(turn), spent.seconds + seconds
+        foreseen = seconds * (len(ys) - done) / len(turn)
+    return jax.tree.map(lambda *own: np.concatenate(own), *parts) if len(parts) > 1 else parts[0]
+
+
+def _solve_shared(view: Design, estimator: Estimator, ys: np.ndarray) -> tuple[Solution, float]:
+    """Return the solutions, and the seconds that they took once the program was compiled."""
+    own, size = view.problem(), min(chunk_size(view, _SHARED_CHUNK), _SHARED_CHUNK)
+    problem = replace(sharing.shared_problem(view, estimator, single=False), unroll=False)
+    if problem.padded:  # Else the size would depend on the design's own.
+        size = min(power_of_two_below(CPU_FLOATS / problem.x.size), _SHARED_CHUNK)
+    reduce, program = row_pass(own), _solve_responses.at("quick")
+    constants, piece = jax.device_put((problem, estimator)), max(_PIECE_FLOATS // view.n, 8)
+
+    def responses(start: int) -> Response:
+        rows = ys[start : start + size]
+        pieces = [reduce(rows[first : first + piece]) for first in range(0, len(rows), piece)]
+        # Repeating the rows fills a chunk with data sets that converge alike.
+        chosen = np.arange(size) % len(rows) if len(rows) < size else slice(None)
+        return sharing.widen_response(
+            Response(*(np.concatenate(part)[chosen] for part in zip(*pieces, strict=False))), problem
+        )
+
+    first, began = jax.device_get(program(*constants, responses(0))), time.perf_counter()
+    solution = map_chunks(
+        lambda start: program(*constants, responses(start)) if start else first, len(ys), size
+    )
+    return replace(solution, coef=solution.coef[:, : own.p]), time.perf_counter() - began
+
+
+@quick_jit
+def _solve_responses(problem: Problem, estimator: Estimator, responses: Response) -> Solution:
+    return jax.vmap(partial(estimator, problem))(responses)
+
+
+def _window(design: Design, size: int) -> tuple[jax.ShapeDtypeStruct, int]:
+    """Return the shape of the window of rows that a call reads, and the data sets in a piece of it."""
+    dtype = jnp.result_type(float)
+    length = size * _CHUNKS_IN_A_CALL * design.n + ALIGNMENT // dtype.itemsize
+    return jax.ShapeDtypeStruct((length,), dtype), min(
+        size, power_of_two_below(max(_PIECE_FLOATS / design.n, 8))
+    )
+
+
+def _is_tuned(design: Design, estimator: Estimator, size: int, start: bool) -> bool:
+    (window, piece), place = _window(design, size), np.zeros(2, np.int32)
+    arguments = design.problem(), design.gathers, estimator, window, place, size, piece
+    return _solve_window.tuned(*arguments, start=start) is not None
+
+
+def solve_tuned(design: Design, estimator: Estimator, ys: Any, size: int) -> Solution:
+    """Solve by the tuned program, `size` data sets at a time, and wait for it if it is not yet compiled."""
     fixed = jax.device_put((design.problem(), design.gathers, estimator))
-    count, size, n = len(ys), chunk_size(design, len(ys)), design.n
+    count, n = len(ys), design.n
     if jax.default_backend() != "cpu":
         rows = np.arange(size)
         return map_chunks(
@@ -48,10 +141,9 @@ def solve_many(design: Design, estimator: Estimator, ys: Any) -> Solution:
             count,
             size,
         )
-    flat = np.ascontiguousarray(ys, fixed[0].x.dtype).ravel()
-    slack, piece = ALIGNMENT // flat.itemsize, min(size, power_of_two_below(max(_PIECE_FLOATS / n, 8)))
-    most = size * _CHUNKS_IN_A_CALL
-    length = most * n + slack
+    shape, piece = _window(design, size)
+    flat, length = np.ascontiguousarray(ys, shape.dtype).ravel(), shape.size
+    slack, most = ALIGNMENT // flat.itemsize, size * _CHUNKS_IN_A_CALL
     # XLA reads in place only a window that is aligned, and so cannot reach the array's first and last rows.
     lead = -(flat.ctypes.data // flat.itemsize) % slack
     last_window = lead + (flat.size - lead - length) // slack * slack

@@ -11,6 +11,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.replacements import Replacements
 from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator, Fitted
+from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.inference.uncertainty import Curvature, CurvatureMeter
 from nestedjax.likelihood import criteria, draws, residuals
 from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
@@ -53,16 +54,23 @@ def estimate(rows: Replacements, estimator: Estimator, y: Array) -> Solution:
     return estimator(problem, problem.reduce(rows.present(y)))
 
 
-def fit_one(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Response, Fitted, list[Array]]:
-    """Return a response after its pass, its fit and its BLUPs, on the host and for the single problem."""
+def fit_one(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Response, Fitted]:
+    """Return a response after its pass and its fit, on the host and for the single problem."""
     own = design.problem(single=True)
     response = jax.tree.map(lambda part: part[0], row_pass(own)(y[None]))
     problem = sharing.shared_problem(design, estimator, single=True)
     # On a nested design of any size, optimised code saves less time than it takes to compile.
     program = _fit.for_work(0) if design.compressed.is_nested else _fit
-    fitted, effects = jax.device_get(program(problem, estimator, sharing.widen_response(response, problem)))
+    fitted = jax.device_get(program(problem, estimator, sharing.widen_response(response, problem)))
     solution = replace(fitted.solution, coef=fitted.solution.coef[: own.p])
-    return response, Fitted(solution, fitted.covariance[: own.p, : own.p], fitted.exact), effects
+    return response, Fitted(solution, fitted.covariance[: own.p, : own.p], fitted.exact)
+
+
+def blups(design: Design, response: Response, solution: Solution) -> list[Array]:
+    """Return each term's padded BLUPs at what `fit_one` found, on the host."""
+    problem = sharing.shared_problem(design, MaximumLikelihood(True), single=True)
+    ratios, _ = criteria.split(solution.working)
+    return jax.device_get(_blups(problem, sharing.widen_response(response, problem), ratios))
 
 
 def measure(design: Design, meter: CurvatureMeter, response: Response, solution: Solution) -> Curvature:
@@ -74,11 +82,12 @@ def measure(design: Design, meter: CurvatureMeter, response: Response, solution:
     return wide._replace(coef=wide.coef[:p], **{name: getattr(wide, name)[..., :p, :p] for name in squares})
 
 
+_blups = quick_jit(criteria.predicted_effects)
+
+
 @quick_jit
-def _fit(problem: Problem, estimator: Estimator, response: Response) -> tuple[Fitted, list[Array]]:
-    fitted = estimator.fit(problem, response)
-    ratios, _ = criteria.split(fitted.solution.working)
-    return fitted, criteria.predicted_effects(problem, response, ratios)
+def _fit(problem: Problem, estimator: Estimator, response: Response) -> Fitted:
+    return estimator.fit(problem, response)
 
 
 @quick_jit

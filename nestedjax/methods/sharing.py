@@ -22,6 +22,39 @@ BATCH = Padding(True, (20, 40, 80, 160, 320, 640, 1280), (1, 10, 20, 40, 80, 160
 _COLUMNS = {True: Padding(True, (8, 16, 32)), False: Padding(True, (4, 8, 16, 32))}
 # With more coordinates than this, extra columns would cost more than another program.
 _WIDENED = 4096
+# Padding costs about as much as compiling a program once it has been drawn for this many cells in all.
+_WASTE = 3e7
+
+
+def common_views(designs: Sequence[Design], replicates: float) -> list[Design]:
+    """Return the designs, padded so that those of one kind share the program of a batch.
+
+    They give the same normal draws by `draw_response` as they would without. Where padding would cost a
+    design more, over this many `replicates` of it, than a program of its own, it gets one.
+    """
+    views, sets = list(designs), list[list[int]]()
+    cells = [design.compressed.x.shape[-1] for design in designs]
+    for index in np.argsort(cells)[::-1]:
+        if not sets or replicates * (cells[sets[-1][0]] - cells[index]) > _WASTE:
+            sets.append([])
+        sets[-1].append(index)
+    for indices in sets:
+        members, most = [designs[index] for index in indices], cells[indices[0]]
+        if len(members) == 1 and replicates * most > _WASTE:
+            continue
+        grids = [design.problem().grid for design in members]
+        classes = max(design.choice(design.compressed, False).classes for design in members)
+        points = Padding(True, BATCH.points).size(max(max(grid.counts) for grid in grids))
+        padding = Padding(True, (BATCH.size(most),), (BATCH.of_classes.size(classes),), (points,))
+        for index in indices:
+            views[index] = designs[index].padded(padding, any(grid.thorough for grid in grids))
+    return views
+
+
+@per_design
+def batch_view(design: Design) -> Design:
+    """Return a design, padded so that those of like size share the program of a batch."""
+    return design.padded(BATCH)
 
 
 def rowless(problem: Problem) -> Problem:

@@ -288,9 +288,8 @@ class Model:
             raise InputError(
                 f"ys must hold numbers, in shape (data sets, {self.n_obs}). Its shape is {rows.shape}."
             )
-        return Estimate.of(
-            self._design, solve_many(self._design, bind(self._design, method, **options), rows)
-        )
+        solution = solve_many(self._design, lambda design: bind(design, method, **options), rows)
+        return Estimate.of(self._design, solution)
 
     def interval(
         self,

@@ -45,7 +45,7 @@ class Padding:
             return length
         if length <= self.small[-1]:
             return next(size for size in self.small if size >= length)
-        step = 1 << (length.bit_length() - 4)
+        step = 1 << max(length.bit_length() - 4, 0)
         return -(-length // step) * step
 
     def __call__(self, array: Any, axes: tuple[int, ...] = (-1,)) -> Any:

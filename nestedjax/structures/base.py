@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nestedjax.structures.elementary import inverse, weighted_products
@@ -82,10 +83,12 @@ def scatter(weights: Array, x: Array, y: Array) -> Gram:
     return Gram(*products(weights, x, y))
 
 
-def pool(values: Array, codes: Array, groups: int) -> Array:
-    """Sum the last axis within groups."""
+def pool(values: Array, codes: Array, groups: int, indicators: int = 0) -> Array:
+    """Sum the last axis within groups: by a matrix of up to this many `indicators`, or else by a scatter."""
     if groups == 1:
         return jnp.sum(values, axis=-1, keepdims=True)
+    if codes.size * groups <= indicators:
+        return values @ (codes[:, None] == np.arange(groups, dtype=np.int32)[None]).astype(values.dtype)
     rows_first = jnp.moveaxis(values, -1, 0)
     sums = jax.ops.segment_sum(rows_first, codes, groups, mode="promise_in_bounds")
     return jnp.moveaxis(sums, 0, -1)

@@ -84,12 +84,12 @@ def sweep(xx: Array, xy: Array, yy: Array) -> tuple[Array, tuple[Array, Array, A
 def _sweep_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (of_xx, of_xy, of_yy), swept = tangents, sweep(*primals)
     inverted, coef, _ = swept[1]
-    shift = of_xy - _times(of_xx, coef)
-    turn = _times(inverted[:, None], _times(inverted[:, None], of_xx[None])[None])
-    rss = of_yy - _times(of_xy + shift, coef)
-    return swept, (jnp.sum(inverted * of_xx), (-turn, _times(inverted, shift), rss))
+    shift = of_xy - times(of_xx, coef)
+    turn = times(inverted[:, None], times(inverted[:, None], of_xx[None])[None])
+    rss = of_yy - times(of_xy + shift, coef)
+    return swept, (jnp.sum(inverted * of_xx), (-turn, times(inverted, shift), rss))
 
 
-def _times(left: Array, right: Array) -> Array:
+def times(left: Array, right: Array) -> Array:
     """Contract the last axes. Over a batch, this fuses, where `@` would multiply tiny matrices one by one."""
     return jnp.sum(left * jax.lax.broadcast_to_rank(right, left.ndim), axis=-1)

@@ -4,7 +4,7 @@ A group is a weight w and a mean of [X y]. Its own variance shrinks the weight t
 parent takes the weighted mean of its children. Their scatter about it joins Q.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +23,9 @@ from nestedjax.structures.base import (
     static,
 )
 from nestedjax.structures.elementary import inverse
+
+# Within the climb, each scatter and each of its derivatives is a loop to compile. A product is none.
+_INDICATORS = 2**14
 
 
 @pytree
@@ -53,10 +56,10 @@ def ascend(
     log_det, grams = jnp.zeros((), y.dtype), []
     for level in levels:
         if level.members is not None:
-            total = pool(weight, level.members, level.groups)
+            summed = partial(pool, codes=level.members, groups=level.groups, indicators=_INDICATORS)
+            total = summed(weight)
             share = weight * spread(reciprocal(total), level.members)
-            x_mean = pool(x * share[None], level.members, level.groups)
-            y_mean = pool(y * share, level.members, level.groups)
+            x_mean, y_mean = summed(x * share[None]), summed(y * share)
             x, y = x - spread(x_mean, level.members), y - spread(y_mean, level.members)
             grams.append(scatter(weight, x, y))
             weight, x, y = total, x_mean, y_mean

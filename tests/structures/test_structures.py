@@ -16,7 +16,8 @@ STRUCTURES = {
     "Nested": ["many_weights"],
     "NestedSlopes": ["slopes", "uncorrelated_slopes", "nested_slopes"],
     "PooledSlopes": ["pooled_slopes"],
-    "Crossed": ["crossed", "crossed_slopes", "known_and_plain"],
+    "Absorbed": ["crossed"],
+    "Crossed": ["crossed_slopes", "known_and_plain"],
 }
 
 
