@@ -36,10 +36,9 @@ from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 _PIECE_FLOATS = 2**16
 # A call from Python costs as much as fitting hundreds of small data sets.
 _CHUNKS_IN_A_CALL = 8
-# The most data sets in a chunk of the shared program, and the chunks between two looks for the tuned one.
-_SHARED_CHUNK, _CHUNKS_IN_A_TURN = 256, 64
+_SHARED_CHUNK = 256
 # Seconds on the shared program, past and foreseen, from which to look for the tuned one, and to compile it.
-_LOOK, _TUNE = 0.2, 2.5
+_LOOK, _TUNE = 0.5, 4.0
 
 
 @dataclass
@@ -62,24 +61,24 @@ def chunk_size(design: Design, count: int) -> int:
 
 
 def solve_many(design: Design, bind: Callable[[Design], Estimator], ys: Any) -> Solution:
-    """Apply an estimator to each row of a (data sets, n) array. `bind` gives it for a padding of the design."""
+    """Apply an estimator to each row of a (data sets, n) array. `bind` gives it for a design's view."""
     view = sharing.batch_view(design)
     estimator, size = bind(view), chunk_size(design, len(ys))
     if jax.default_backend() != "cpu":
         return solve_tuned(design, bind(design), ys, size)
     ys, spent = np.asarray(ys), _spent(design, jax.tree.structure(estimator))
-    parts, done, foreseen = [], 0, 0.0
+    parts, done, foreseen, turn = [], 0, 0.0, 8 * min(size, _SHARED_CHUNK)
     while done < len(ys):
         if spent.seconds + foreseen > _LOOK:
             own, start = bind(design), spent.seconds + foreseen > _TUNE
             if _is_tuned(design, own, size, start):
                 parts.append(solve_tuned(design, own, ys[done:], size))
                 break
-        turn = ys[done : done + _SHARED_CHUNK * _CHUNKS_IN_A_TURN]
-        solution, seconds = _solve_shared(view, estimator, turn)
+        solution, seconds = _solve_shared(view, estimator, ys[done : done + turn])
         parts.append(solution)
-        done, spent.seconds = done + len(turn), spent.seconds + seconds
-        foreseen = seconds * (len(ys) - done) / len(turn)
+        done, spent.seconds = done + turn, spent.seconds + seconds
+        foreseen = seconds * (len(ys) - done) / turn
+        turn *= 4 if seconds < _LOOK else 1
     return jax.tree.map(lambda *own: np.concatenate(own), *parts) if len(parts) > 1 else parts[0]
 
 

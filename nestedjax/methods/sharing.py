@@ -5,6 +5,7 @@ by made-up columns. Each has one made-up row, with no random effect and a respon
 exactly: that changes nothing else, and its coefficient is zero.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import nestedjax as nj
 from experiments.validation.global_maximum import lopsided, shortfalls
 from nestedjax.design.gathers import plan_gathers
+from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.methods.batch import solve_tuned
 from nestedjax.structures.compression import Gather
 
 
@@ -59,13 +61,15 @@ def test_estimate_many_equals_vmap_for_any_count_and_memory_layout(batch):
 
 
 @pytest.mark.parametrize("count", [1, 5, 40, 75, 128])
-def test_chunks_read_the_right_rows(batch, count, monkeypatch):
+def test_chunks_read_the_right_rows(batch, count):
     model, ys, expected = batch
-    monkeypatch.setattr("nestedjax.methods.batch.chunk_size", lambda design, count: 4)
     chosen = np.random.default_rng(count).integers(len(ys), size=count)
     for misalignment in range(8):
         shifted = np.r_[np.zeros(misalignment), ys[chosen].ravel()][misalignment:].reshape(count, -1)
-        assert_allclose(model.estimate_many(shifted).loglik, expected.loglik[chosen], rtol=1e-12)
+        tuned = solve_tuned(model._design, MaximumLikelihood(True), shifted, 4)
+        assert_allclose(tuned.loglik, expected.loglik[chosen], rtol=1e-12)
+    many = np.tile(chosen, 40)
+    assert_allclose(model.estimate_many(ys[many]).loglik, expected.loglik[many], rtol=1e-12)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
