@@ -20,6 +20,7 @@ from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
 from nestedjax.likelihood.problem import Problem, Unpadded
 from nestedjax.runtime.padding import Padding
+from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.compression import Compression, Gather
 
 # The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.
@@ -129,6 +130,7 @@ class Design:
         """Pad a response for the problem of a single data set."""
         return self.padding(True)(y)
 
+    @in_full_precision
     def split(self, components: Any) -> tuple[Any, Any]:
         """Return the user's variances and covariances, along the last axis."""
         user = components @ self.to_user.T.astype(components.dtype) if self.covariance_names else components

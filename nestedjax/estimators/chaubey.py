@@ -9,6 +9,7 @@ from jax import Array
 from nestedjax.estimators.quadratic import Quadratic, invert
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.likelihood.projection import Projection, coordinates
+from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.base import pytree
 
 
@@ -63,6 +64,7 @@ def _positive_part(matrix: Array) -> Array:
 
 
 @_positive_part.defjvp
+@in_full_precision
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Groups of one size give equal eigenvalues, where eigenvectors have no derivative but this function has.
     values, vectors = jnp.linalg.eigh(primals[0])

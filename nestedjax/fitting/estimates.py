@@ -10,9 +10,11 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
+from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.fitting.evaluation import remembered
 from nestedjax.formula.matrix import spelt_among
 from nestedjax.methods.catalogue import notes
+from nestedjax.methods.procedures import local
 from nestedjax.methods.programs import blups, fit_one
 
 if TYPE_CHECKING:
@@ -24,8 +26,10 @@ _NO_RESIDUAL = 1e7
 
 def solve(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Any, ...]:
     """Return the reduced response, the solution and the coefficients' covariance."""
+    summarised = local(None, estimator, "satterthwaite")
+    meter = summarised.meter if isinstance(estimator, MaximumLikelihood) else None
     with jax.enable_x64(True):
-        response, (solution, covariance, exact) = fit_one(design, estimator, y)
+        response, (solution, covariance, exact) = fit_one(design, estimator, y, meter)
     require_variation(design, y, bool(exact))
     return response, solution, covariance
 

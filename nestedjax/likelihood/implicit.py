@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nestedjax.runtime.precision import in_full_precision
+
 Equations = Callable[[Array, Any], Array]
 
 
@@ -18,6 +20,7 @@ def solved(equations: Equations, point: Array, free: Array, data: Any) -> Array:
 
 
 @solved.defjvp
+@in_full_precision
 def _solved_jvp(equations: Equations, primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, free, data = primals
     point = solved(equations, *primals)

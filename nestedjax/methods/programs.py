@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from nestedjax.likelihood import criteria, draws, residuals
 from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import sharing
+from nestedjax.runtime.chunks import usable_cores
 from nestedjax.runtime.compiling import quick_jit
 
 simulate = quick_jit(draws.draw_rows)
@@ -54,14 +56,22 @@ def estimate(rows: Replacements, estimator: Estimator, y: Array) -> Solution:
     return estimator(problem, problem.reduce(rows.present(y)))
 
 
-def fit_one(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Response, Fitted]:
-    """Return a response after its pass and its fit, on the host and for the single problem."""
+def fit_one(
+    design: Design, estimator: Estimator, y: np.ndarray, meter: CurvatureMeter | None = None
+) -> tuple[Response, Fitted]:
+    """Return a response after its pass and its fit, on the host and for the single problem.
+
+    If a `meter` is likely to follow, a spare core compiles its program meanwhile.
+    """
     own = design.problem(single=True)
     response = jax.tree.map(lambda part: part[0], row_pass(own)(y[None]))
     problem = sharing.shared_problem(design, estimator, single=True)
-    # On a nested design of any size, optimised code saves less time than it takes to compile.
-    program = _fit.for_work(0) if design.compressed.is_nested else _fit
-    fitted = jax.device_get(program(problem, estimator, sharing.widen_response(response, problem)))
+    arguments = problem, estimator, sharing.widen_response(response, problem)
+    tier = _tier(problem)
+    if meter is not None and problem.padded and usable_cores() > 1:
+        shapes = _fit.start_at(tier, *arguments)
+        _measure.start_at(tier, meter, problem, arguments[-1], shapes.solution)
+    fitted = jax.device_get(_fit.at(tier)(*arguments))
     solution = replace(fitted.solution, coef=fitted.solution.coef[: own.p])
     return response, Fitted(solution, fitted.covariance[: own.p, : own.p], fitted.exact)
 
@@ -77,9 +87,15 @@ def measure(design: Design, meter: CurvatureMeter, response: Response, solution:
     """Return the curvature of what `fit_one` found, on the host."""
     problem, p = sharing.shared_problem(design, meter, single=True), len(solution.coef)
     solution = replace(solution, coef=np.pad(solution.coef, (0, problem.p - p)))
-    wide = jax.device_get(_measure(meter, problem, sharing.widen_response(response, problem), solution))
+    arguments = meter, problem, sharing.widen_response(response, problem), solution
+    wide = jax.device_get(_measure.at(_tier(problem))(*arguments))
     squares = ("basis", "covariance", "slopes", "adjusted")
     return wide._replace(coef=wide.coef[:p], **{name: getattr(wide, name)[..., :p, :p] for name in squares})
+
+
+def _tier(problem: Problem) -> Any:
+    """On a nested design of any size, optimised code saves less time than it takes to compile."""
+    return "quick" if problem.padded else None
 
 
 _blups = quick_jit(criteria.predicted_effects)

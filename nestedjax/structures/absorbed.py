@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.base import Gram, Ratios, pool_products, pytree, spread, static
 from nestedjax.structures.elementary import times
 from nestedjax.structures.strata import Strata
@@ -97,6 +98,7 @@ def _inverted(matrix: Array) -> tuple[Array, Array]:
 
 
 @_inverted.defjvp
+@in_full_precision
 def _inverted_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     log_det, inverse = _inverted(*primals)
     turn = inverse @ tangents[0]

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from nestedjax.runtime.precision import in_full_precision
+
 
 @jax.custom_jvp
 def inverse(value: Array) -> Array:
@@ -31,6 +33,7 @@ def weighted_products(weights: Array, x: Array, y: Array) -> tuple[Array, Array,
     return weighted @ x.T, weighted @ y, (y * y) @ weights
 
 
+@in_full_precision
 def _weighted_products_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     weights, x, y = primals
     products = weighted_products(*primals)
