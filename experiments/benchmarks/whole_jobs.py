@@ -33,7 +33,8 @@ SITTING = [
 
 # A refit job reads a folder of columns, and prints its first log-likelihoods.
 _LOAD = """import sys, numpy as np
-columns, ys, formula = dict(np.load(sys.argv[1] + "/columns.npz")), np.load(sys.argv[1] + "/ys.npy"), sys.argv[2]
+folder, formula = sys.argv[1:]
+columns, ys = dict(np.load(f"{folder}/columns.npz")), np.load(f"{folder}/ys.npy")
 """
 _REFITS = {
     "nestedjax": """import jax, nestedjax as nj

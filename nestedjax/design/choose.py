@@ -122,7 +122,8 @@ def _by_size(sizes: np.ndarray, x: np.ndarray, pad: Padding, general: bool = Fal
 
 
 def _padded_crossed(design: Compressed, pad: Padding) -> Choice:
-    structure, cost = crossed_structure(with_empty_levels(design, pad), Padding(False))
+    structure, _ = crossed_structure(with_empty_levels(design, pad), Padding(False))
+    _, cost = crossed_structure(design, Padding(False))  # Padding must not cost a design its grid.
     if isinstance(structure, Crossed) and isinstance(structure.link, SparseLink):
         structure = replace(structure, link=jax.tree.map(Padding(True, (4096, 2**14, 2**16)), structure.link))
     return Choice(structure, cost)

@@ -64,7 +64,7 @@ def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | N
     fixed = np.full(span.size, MOST_POINTS[span.size - 1])
     if needed.max() <= (usual := USUAL_POINTS[span.size - 1]):
         fixed[:] = usual
-    options = [fixed, -(-needed // 4) * 4, needed] if single else [needed]
+    options = [fixed, np.full(span.size, -(-needed.max() // 4) * 4), needed] if single else [needed]
     return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)
 
 

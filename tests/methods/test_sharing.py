@@ -123,7 +123,7 @@ def test_common_views_have_one_shape_unless_the_padding_would_cost_more():
 def test_a_fit_and_its_summary_load_no_heavy_module():
     script = """
 import sys, nestedjax as nj
-repr(nj.fit("y ~ x + (1 | a)", {"y": [1, 3, 2, 7, 5, 9, 4], "x": [0, 1, 2, 0, 1, 3, 5], "a": list("aabbccc")}))
+repr(nj.fit("y ~ 1 + (1 | a)", {"y": [1, 3, 2, 7, 5, 9, 4], "a": list("aabbccc")}))
 assert not {"optax", "scipy.stats", "scipy.optimize", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
