@@ -48,14 +48,14 @@ _DATE = re.compile(
 
 def is_placeholder(label: str) -> bool:
     """Tell whether a label is a usual way to write "unknown", such as -, ?, n.a. or -99."""
-    return _TEXT.fullmatch(label) is not None or (values_of([label]) or [None])[0] in CODES
+    return _TEXT.fullmatch(label) is not None or not CODES.isdisjoint(values_of([label]) or ())
 
 
 def doubts(name: str, values: np.ndarray | Factor) -> Iterator[str]:
     """Point out a column's placeholders, and its labels that are nearly the same."""
     if not isinstance(values, Factor):
         for code in _outlying_codes(values):
-            yield _placeholder_note(name, [number_label(code)], np.count_nonzero(values == code), "number")
+            yield _placeholder_note(name, [number_label(code)], int(np.sum(values == code)), "number")
         return
     levels = values.levels
     numbers = levels.values if isinstance(levels, NumberLabels) else values_of(levels)
@@ -67,7 +67,7 @@ def doubts(name: str, values: np.ndarray | Factor) -> Iterator[str]:
             levels[int((numbers == code).argmax())] for code in _outlying_codes(numbers, are_labels=True)
         ]
     if found:
-        rows = np.count_nonzero(Factor(values.codes, levels).codes_among(found) >= 0)
+        rows = int(np.sum(values.codes_among(found) >= 0))
         yield _placeholder_note(name, found, rows, "level")
     if not isinstance(levels, NumberLabels) and (pair := _alike(levels) or _one_date(levels)):
         yield (

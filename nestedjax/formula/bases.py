@@ -110,6 +110,6 @@ def _splines(knots: np.ndarray, degree: int, intercept: bool) -> Any:
 
     # A knot that ties with an end starts an empty piece, whose spline is zero.
     inner = knots[(knots > knots[0]) & (knots < knots[-1])]
-    own = np.eye(len(inner) + degree + 1, len(knots) + degree - 1, np.count_nonzero(knots[1:] == knots[0]))
+    own = np.eye(len(inner) + degree + 1, len(knots) + degree - 1, int(np.sum(knots[1:] == knots[0])))
     padded = np.pad(np.r_[knots[0], inner, knots[-1]], degree, mode="edge")
     return BSpline(padded, own if intercept else own[:, 1:], degree)

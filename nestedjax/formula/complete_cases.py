@@ -9,6 +9,7 @@ import numpy as np
 
 from nestedjax.data.factors import CellLabels, Factor, cross, is_missing
 from nestedjax.data.reading.dataset import Dataset
+from nestedjax.data.summaries import summary_rows
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Bar
 from nestedjax.formula.syntax import Name, Node
@@ -41,7 +42,7 @@ def complete_rows(
         columns[use] = (
             values.take(kept).sorted(natural=natural) if isinstance(values, Factor) else values[kept]
         )
-    scope = Scope(columns, len(rows), lambda row, rows=rows: table.place(int(rows[row])))  # type: ignore[misc]
+    scope = Scope(columns, len(rows), table.place.take(rows))
     scope, undefined = evaluated(scope, made)
     for node, gap in undefined.items():
         gaps[str(node)] = np.isin(np.arange(table.n_rows), rows[gap])
@@ -59,9 +60,9 @@ def complete_rows(
 
 def evaluated(scope: Scope, nodes: Iterable[Node]) -> tuple[Scope, dict[Node, np.ndarray]]:
     """Compute variables once, and find the rows where one has no value, as outside the breaks of cut()."""
-    known = {node: scope.variable(node) for node in nodes if not isinstance(node, Name)}
+    known: dict[Node, Values] = {node: scope.variable(node) for node in nodes if not isinstance(node, Name)}
     gaps = {node: is_missing(values) for node, values in known.items()}
-    gaps = {node: gap if gap.ndim == 1 else gap.any(axis=1) for node, gap in gaps.items() if gap.any()}
+    gaps = {node: np.any(gap.reshape(len(gap), -1), axis=1) for node, gap in gaps.items() if gap.any()}
     return replace(scope, known=scope.known | known), gaps
 
 
@@ -98,6 +99,19 @@ def _fill_down_hint(name: str, values: Values) -> str:
         f"{quoted(name)} seems to be written on the first row of each group only. If so, fill each label "
         "down into the empty cells below it."
     )
+
+
+def summary_notes(scope: Scope) -> list[str]:
+    """Point out rows in use that seem to be totals or means. A file's were left out in reading."""
+    labels = [own for own in scope.columns.values() if isinstance(own, Factor)]
+    numbers = [own for own in scope.columns.values() if not isinstance(own, Factor)]
+    if not (found := summary_rows(labels, numbers[:10])).size:
+        return []
+    shown = "".join(f" ({quoted(own.levels[own.codes[found[0]]])})" for own in labels[:1])
+    return [
+        f"Totals or other summaries of the rows seem to stand in {counted(len(found), 'row')}, first "
+        f"{scope.place(int(found[0]))}{shown}. They were fitted as data; if they are summaries, remove them."
+    ]
 
 
 def reused_label_notes(bars: Sequence[Bar], scope: Scope) -> list[str]:

@@ -50,7 +50,7 @@ def _treatment(levels: Levels, base: Any, by_position: bool) -> Contrasts:
     if by_position and base not in range(1, len(levels) + 1):
         raise ValueError(f"base must be a quoted label, or a position from 1 to {len(levels)}")
     at = int(base) - 1 if by_position else position_of(base, levels)
-    others = np.delete(np.arange(len(levels)), at)
+    others = [i for i in range(len(levels)) if i != at]
     return Contrasts(np.eye(len(levels))[:, others], [f"T.{levels[i]}" for i in others])
 
 
@@ -110,7 +110,7 @@ def _treatment_by_label(reference: Any = None) -> Coding:
     return _treatment_of_r() if reference is None else Coding(_treatment, (reference, False))
 
 
-_MAKERS: dict[str, Callable[..., Coding]] = {
+_MAKERS: dict[str, Any] = {
     "treatment": _treatment_of_r,
     "SAS": lambda n=None: Coding(_last_as_base, (), n),
     "sum": lambda n=None: Coding(_sum, (), n),

@@ -245,7 +245,7 @@ def _power(terms: list[Term], chain: Chain) -> list[Term]:
             f"In the formula, the power in '{chain}' must be a whole number from 1 to {MAX_TERM_ORDER}. "
             f"For arithmetic, write I({chain})."
         )
-    if len(terms) == 1 and exponent.value != 1:
+    if len(terms) == 1 and exponent.value != 1 and terms != [(Name("."),)]:
         # R reads x^2 as x, which nobody means.
         raise InputError(
             f"In a formula, '{chain}' crosses a term with itself. For a power, write I({chain})."
@@ -293,7 +293,7 @@ def _expand_structure(call: Call) -> _Sum:
             )
     match call.name, settings:
         case "rr", [Literal(float() as value)] if value in range(1, MAX_SLOPES + 1):
-            rank = int(value)
+            rank: int | None = int(value)
         case "rr", _:
             raise InputError(f"In the formula, {call} needs its rank, from 1 up, as in rr({chain}, 2).")
         case _, []:

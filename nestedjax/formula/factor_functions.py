@@ -22,7 +22,7 @@ def _as_fitted(f: Factor, state: State) -> Factor:
     unseen = np.flatnonzero(positions_among(f.levels, state["levels"]) < 0)
     if not unseen.size:
         return Factor(f.codes_among(state["levels"]), state["levels"])
-    levels = [*state["levels"], *(f.levels[at] for at in unseen)]
+    levels = [*state["levels"], *(f.levels[at] for at in unseen.tolist())]
     return Factor(f.codes_among(levels), levels)
 
 

@@ -18,7 +18,7 @@ from nestedjax.data.reading.dataset import Places
 from nestedjax.errors import InputError
 from nestedjax.formula.bases import State
 from nestedjax.formula.binding import OFFSET, WEIGHTS, bind, side_column
-from nestedjax.formula.complete_cases import complete_rows, reused_label_notes
+from nestedjax.formula.complete_cases import complete_rows, reused_label_notes, summary_notes
 from nestedjax.formula.expansion import Bar, Formula, Term, parse_formula
 from nestedjax.formula.matrix import MatrixPlan, build_matrix
 from nestedjax.formula.random_terms import RandomTerm, TermPlan, random_terms, term_notes
@@ -186,7 +186,7 @@ class Frame:
             variables=_variables(columns, list(recipe.kinds)),
             recipe=replace(recipe, columns=columns),
             values=recipe.fixed.evaluate(scope),
-            residual=recipe.residual and recipe.residual.build(scope, places),
+            residual=recipe.residual.build(scope, places) if recipe.residual else None,
             places=places,
             context=(),
             index=None,
@@ -264,7 +264,7 @@ def build_frame(
     with explained(dropped):
         x, fixed, values = build_matrix(parsed.fixed, scope, MAX_COLUMNS)
         terms, plans = random_terms(parsed.bars, scope)
-        structure = errors and errors.build(scope, places)
+        structure = errors.build(scope, places) if errors else None
     y = responses.values(scope, rows) if responses.names else None
     notes = [
         *table.notes,
@@ -272,6 +272,7 @@ def build_frame(
         *(note for name, kind in scope.columns for note in table.column(name).notes(kind, name)),
         *dropped,
         *(note for use, own in scope.columns.items() if use not in partners for note in doubts(use[0], own)),
+        *(summary_notes(scope) if responses.nodes else ()),
         *reused_label_notes(parsed.bars, scope),
         *term_notes(terms, plans, scope),
         *(order_notes(structure) if structure else ()),

@@ -120,7 +120,7 @@ def term_notes(terms: Sequence[RandomTerm], plans: Sequence[TermPlan], scope: Sc
     for term, plan in zip(terms, plans, strict=True):
         for (node,) in plan.partners:
             partners = known_partners(scope.labels(node), scope.labels(plan.group[0]).levels)
-            if count := np.count_nonzero(partners.codes < 0):
+            if count := int(np.sum(partners.codes < 0)):
                 yield f"'{node}' is unknown in {counted(count, 'row')}, which were fitted without its effect."
         for node in plan.effects.levels if term.structure == "ar1" else ():
             yield from order_note(str(node), scope.variable(node))

@@ -284,7 +284,7 @@ class Scope:
         found = positions_among(as_labels(listed), x.levels)
         if node not in self.states and found.min() < 0:
             raise InputError(
-                f"In '{node}', no row has that label: {listing([as_labels(listed)[found.argmin()]])}. "
+                f"In '{node}', no row has that label: {listing([as_labels(listed)[int(found.argmin())]])}. "
                 f"The levels are {listing(x.levels)}."
             )
         self.states[node] = {}

@@ -90,5 +90,5 @@ def _averaged(plan: MatrixPlan, term: str) -> np.ndarray:
             row[0] -= frozenset((picks[column] | {factor: 0}).items()) not in present
         coded = [weights @ plan.contrasts[factor].matrix] if factor in plan.contrasts else []
         by_pick = np.hstack([weights, *coded, weights.sum(axis=1, keepdims=True)])
-        rows *= by_pick[:, [pick.get(factor, -1) for pick in picks]]
+        rows *= by_pick[:, np.array([pick.get(factor, -1) for pick in picks], np.intp)]
     return rows

@@ -151,9 +151,9 @@ def column_of(name: str, values: Any, options: ReadOptions) -> Column:
     if isinstance(values, str | bytes | Mapping | Set) or not isinstance(values, Iterable) or not is_flat:
         raise _not_a_column(name)
     if library := library_of(values):
-        if library == "pyarrow":
-            values = values.to_pandas(integer_object_nulls=True)
-        values = (_from_polars if library == "polars" else _from_pandas)(values, style)
+        values = {"pandas": _from_pandas, "polars": _from_polars, "pyarrow": _from_arrow}[library](
+            values, style
+        )
         if isinstance(values, Column):
             return values
     if isinstance(values, np.ma.MaskedArray):
@@ -239,6 +239,10 @@ def _from_pandas(values: Any, style: Style) -> Any:
     except (TypeError, NotImplementedError):  # Cells that are lists
         return values.tolist()
     return _coded(codes, cells.tolist(), style, declared=False)
+
+
+def _from_arrow(values: Any, style: Style) -> Any:
+    return _from_pandas(values.to_pandas(integer_object_nulls=True), style)
 
 
 def _is_exact(floats: np.ndarray) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from nestedjax.data.factors import TRUTH, Factor, NumberLabels, factor_of_numbers, number_label
 from nestedjax.data.options import setting
-from nestedjax.data.reading.numerals import Style, is_ambiguous, parse_number
+from nestedjax.data.reading.numerals import Style, is_ambiguous, is_number, parse_number
 from nestedjax.data.times import are_elapsed, days_of, elapsed_days, plain_moments
 from nestedjax.support.wording import in_formula, listing, quoted
 
@@ -200,6 +200,15 @@ class TextColumn(Column):
     def variable(self) -> np.ndarray | Factor:
         return self._numbers(may_be_factor=True) if self._holds_numbers else self.labels()
 
+    def words_and_numbers(self) -> tuple[Factor | None, np.ndarray | None]:
+        """Split a column of numbers into its stray cells and its values. Any other is all words."""
+        first = [text for text in self._texts[:200] if text not in self._missing]
+        if not any(map(is_number, first)) or not self._holds_numbers or self._spelt_values:
+            return self.labels(), None
+        values, stray = self._parsed
+        words = Factor(self.codes, self._texts).arrange(np.flatnonzero(stray)) if stray.any() else None
+        return words, np.append(np.where(np.isinf(values), np.nan, values), np.nan)[self.codes]
+
     def scores(self) -> np.ndarray | Factor:
         values, stray = self._parsed
         return (
@@ -290,24 +299,22 @@ class TextColumn(Column):
         if self._spelt_values:
             return self._is_elapsed and are_elapsed(list(self._spelt_values))
         values, stray = self._parsed
-        is_number = ~np.isnan(values)
+        numeric = ~np.isnan(values)
         if not stray.any():
             # Whoever stores whole numbers as text in a frame means labels.
             is_text = self.style.typed and all(isinstance(cell, str) for cell in self.cells)
             whole = (
-                text.lstrip("-").isdigit()
-                for text, known in zip(self._texts, is_number, strict=True)
-                if known
+                text.lstrip("-").isdigit() for text, known in zip(self._texts, numeric, strict=True) if known
             )
-            return not (is_text and is_number.any() and all(whole))
-        if self._counts[is_number].sum() >= self._counts[stray].sum() or is_number.sum() > stray.sum():
+            return not (is_text and numeric.any() and all(whole))
+        if self._counts[numeric].sum() >= self._counts[stray].sum() or numeric.sum() > stray.sum():
             return True
-        if is_number.any() and all(self._texts[code][0] in "<>≤≥" for code in np.flatnonzero(stray)):
+        if numeric.any() and all(self._texts[code][0] in "<>≤≥" for code in np.flatnonzero(stray)):
             return True  # most are below a limit of detection
         # Measurements with their unit, as against a few doses such as "10 mg".
         dressed = sum(bool(_DRESSED_NUMBER.fullmatch(self._texts[code])) for code in np.flatnonzero(stray))
-        n_distinct = int(stray.sum() + is_number.sum())
-        return n_distinct > min(20, max(6, len(self) // 3)) and 2 * (dressed + is_number.sum()) > n_distinct
+        n_distinct = int(stray.sum() + numeric.sum())
+        return n_distinct > min(20, max(6, len(self) // 3)) and 2 * (dressed + numeric.sum()) > n_distinct
 
     def _numbers(self, may_be_factor: bool) -> np.ndarray:
         values, stray = self._parsed

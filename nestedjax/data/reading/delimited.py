@@ -13,6 +13,7 @@ from nestedjax.data.reading.bulk import read_bulk
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.decoding import to_utf8
 from nestedjax.data.reading.grid import Row, commonest, is_filled, is_numeric
+from nestedjax.data.summaries import is_summary_word
 from nestedjax.errors import InputError
 from nestedjax.support.wording import counted, quoted
 
@@ -76,6 +77,12 @@ def _open_quote(line: int) -> InputError:
     )
 
 
+def _may_be_summarised(ends: Sequence[Row], others: Sequence[Row]) -> bool:
+    """Tell whether the ends of a table have a word such as "SD" that the other rows lack."""
+    words = {cell for row in ends for cell in row.cells[:5] if is_summary_word(cell.strip())}
+    return bool(words.difference(cell for row in others for cell in row.cells[:5]))
+
+
 def _sniff(head: Sequence[str]) -> str:
     """Choose the delimiter that splits the lines most evenly, a line of names among them."""
     scores = {}
@@ -117,6 +124,8 @@ class _Reader:
         except InputError:
             return None
         if not sample or grid.trim_footer([*sample, *tail], sum(map(bool, names)), "line")[1]:
+            return None
+        if _may_be_summarised([*sample[:3], *tail[-10:]], [*sample[3:], *tail[:-10]]):
             return None
         style = grid.style_of(sample, self.options, _USUAL_DECIMAL.get(self.delimiter))
         start = sum(len(line.encode()) for line in head[: sample[0].line - 1])

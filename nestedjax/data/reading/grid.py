@@ -6,14 +6,18 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from nestedjax.data.options import ReadOptions, setting
 from nestedjax.data.reading.columns import MISSING, TextColumn, clean_text
 from nestedjax.data.reading.dataset import Dataset, Places
 from nestedjax.data.reading.numerals import Style, is_number, marks_shown
+from nestedjax.data.summaries import summary_rows
 from nestedjax.errors import InputError
 from nestedjax.support.wording import quoted
 
 SAMPLE_ROWS = 200  # enough to tell the header and the decimal mark
+_SEARCHED_COLUMNS = 30  # enough to tell a row of totals
 _UNIT_MARK = re.compile(r"[-–/%]|\(.*\)|\[.*\]")
 _PROSE = re.compile(r"^\s*[*#]|: |\w \S+ \S+ \w")
 _SUMMARY = re.compile(r"(grand |overall )?(totals?|sum|summe|gesamt|mean|average|std\.? ?dev)\s*:?", re.I)
@@ -175,12 +179,42 @@ def header_hint(header: Row, unit: str) -> str:
 def grid_table(
     names: Sequence[str], body: Sequence[Row], style: Style, unit: str, notes: Sequence[str], hint: str
 ) -> Dataset:
-    """Make a table of rows that have a cell under each name."""
-    return Dataset(
-        names,
-        len(body),
-        lambda at: TextColumn.of([row.cells[at] for row in body], style),
-        Places([row.line for row in body], unit),
-        tuple(notes),
-        hint,
+    """Make a table of rows that have a cell under each name, less those that summarise others."""
+
+    def table_of(rows: Sequence[Row], notes: Sequence[str]) -> Dataset:
+        return Dataset(
+            names,
+            len(rows),
+            lambda at: TextColumn.of([row.cells[at] for row in rows], style),
+            Places([row.line for row in rows], unit),
+            tuple(notes),
+            hint,
+        )
+
+    table = table_of(body, notes)
+    if not (found := _summaries(table, body)):
+        return table
+    text = next(cell for cell in body[found[0]].cells if is_filled(cell))
+    lines = ", ".join(str(body[at].line) for at in found[:8]) + f" and {len(found) - 8:,} more" * (
+        len(found) > 8
     )
+    note = (
+        f"Left out {unit}{'s' * (len(found) > 1)} {lines} ({quoted(clean_text(text))}), as totals or other "
+        "summaries of the rows. To keep them, pass the table as a data frame."
+    )
+    left_out = set(found)
+    return table_of([row for at, row in enumerate(body) if at not in left_out], [*notes, note])
+
+
+def _summaries(table: Dataset, body: Sequence[Row]) -> list[int]:
+    labels, numbers = [], []
+    for at in range(min(len(table.names), _SEARCHED_COLUMNS)):
+        column = table.column(at)
+        assert isinstance(column, TextColumn)
+        words, values = column.words_and_numbers()
+        labels += [] if words is None else [words]
+        numbers += [] if values is None else [values]
+    breaks = np.flatnonzero(np.diff([row.line for row in body]) > 1) + 1
+    blocks = np.searchsorted(breaks, np.arange(len(body)), side="right")
+    apart = blocks != np.bincount(blocks).argmax() if 0 < len(breaks) < 4 else None
+    return summary_rows(labels, numbers, apart).tolist()
