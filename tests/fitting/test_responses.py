@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
-from nestedjax.fitting.responses import result
+from nestedjax.fitting.responses import batch, result
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
@@ -146,3 +146,16 @@ def test_a_whole_term_is_tested_as_in_the_single_fit():
     assert_allclose(fits.term_tests().to_frame().p, table.p)
     with pytest.raises(nj.InputError, match="no fixed term 'g'"):
         fits.to_frame(terms="g")
+
+
+@pytest.mark.parametrize("tuned", [False, True])
+def test_complete_responses_are_fitted_alike_by_either_program(monkeypatch, tuned):
+    monkeypatch.setattr(batch, "repays_tuning", lambda _: tuned)
+    dense, rng = oracle.example("one_way"), np.random.default_rng(3)
+    ys = {f"y{i}": dense.data["y"] + rng.normal(size=dense.y.size) + 1e7 * (i == 2) for i in range(3)}
+    fits = nj.fit(f"cbind(y0, y1, y2) {dense.formula[2:]}", dense.data | ys)
+    table = fits.to_frame(terms="x").set_index(["response", "kind", "name"])
+    for name in ys:
+        test = fits[name].test("x")
+        assert_allclose(table.loc[name, "coef", "x"][["t", "df"]].tolist(), [test.statistic, test.df], 1e-6)
+        assert_allclose(table.loc[name, "term", "x"][["F", "p"]].tolist(), [test.statistic**2, test.p], 1e-5)

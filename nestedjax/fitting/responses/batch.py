@@ -1,5 +1,6 @@
 """Fitting many responses at once. A gap is a weight of zero, so all patterns of gaps share one program."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jax import Array
 
 from nestedjax.design.design import Design
 from nestedjax.design.replacements import Replacements, rowwise_floats, rowwise_problem
+from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.inference.contrasts import f_statistic, t_statistics
@@ -19,6 +21,7 @@ from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.likelihood.reweighting import row_weights
+from nestedjax.methods import sharing
 from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.procedures import local
 from nestedjax.runtime.chunks import map_chunks, power_of_two_below
@@ -27,12 +30,13 @@ from nestedjax.runtime.compiling import batch_jit, quick_jit, repays_tuning
 # Arithmetic operations in one evaluation. Past this, compiling for each pattern of gaps is the cheaper way.
 _DEAR = 3e7
 _OVERHEAD = 2000
-_FEW = 8
+_FEW, _SHARED_CHUNK = 8, 64
 _MASKED_FLOATS = 2**16
 # A component whose relative variance is above this may not be identified, so its design gets the full checks.
 _DOUBTFUL = 1e6
 
 Hypotheses = tuple[np.ndarray, ...]
+Bind = Callable[[Design], Estimator]  # Gives the estimator for a design, or for a view of it.
 
 
 class ResponseEstimates(NamedTuple):
@@ -57,6 +61,7 @@ class _Job(NamedTuple):
     estimator: Estimator
     meter: CurvatureMeter
     hypotheses: Hypotheses
+    gathers: Any
 
 
 def summarise(solution: Solution, uncertainty: Uncertainty, hypotheses: Hypotheses = ()) -> ResponseEstimates:
@@ -76,13 +81,15 @@ def count_present(ys: np.ndarray) -> np.ndarray:
 
 
 def fit_together(
-    design: Design, estimator: Estimator, ys: np.ndarray, n_obs: np.ndarray, hypotheses: Hypotheses = ()
+    design: Design, bind: Bind, ys: np.ndarray, n_obs: np.ndarray, hypotheses: Hypotheses = ()
 ) -> ResponseEstimates:
     """Fit the rows of `ys` that batches can. Those that need a fit of their own are not `converged`."""
     usable, complete = n_obs > len(design.coef_names) + 1, n_obs == design.n
     if design.frame.offset is None:
         doubtful = np.flatnonzero(~(np.abs(ys[:, 0] - ys[:, -1]) > 0))
         usable[doubtful] &= np.fmax.reduce(ys[doubtful], axis=1) > np.fmin.reduce(ys[doubtful], axis=1)
+    with jax.enable_x64(True):
+        estimator = bind(design)
     # Other estimators hold constants of the whole design.
     masked = usable & ~complete & (isinstance(estimator, MaximumLikelihood) and _masked_cost(design) < _DEAR)
     if masked.sum() >= complete.sum() and masked.any():  # One program will do.
@@ -94,7 +101,10 @@ def fit_together(
         if chosen.any():
             members = np.flatnonzero(chosen)
             with jax.enable_x64(True):
-                estimates = _fit_batch(design, estimator, hypotheses, ys, members, has_gaps)
+                if has_gaps or repays_tuning(len(members) * (design.cost + _OVERHEAD)):
+                    estimates = _fit_batch(design, estimator, hypotheses, ys, members, has_gaps)
+                else:
+                    estimates = _fit_shared(design, bind, hypotheses, ys[members])
             sound = slice(None) if estimates.converged.all() else estimates.converged
             for whole, part in zip(found, estimates, strict=True):
                 whole[members[sound]] = part[sound]
@@ -108,6 +118,29 @@ def _masked_cost(design: Design) -> float:
     return crossed + dense**3 + (0 if design.whitening.error_root is None else design.n**3 / 100)
 
 
+def _meter(estimator: Estimator) -> CurvatureMeter:
+    measure = local(None, estimator, "satterthwaite")
+    assert isinstance(measure, FromCurvature)
+    return measure.meter
+
+
+def _fit_shared(design: Design, bind: Bind, hypotheses: Hypotheses, ys: np.ndarray) -> ResponseEstimates:
+    """Fit complete responses by a program that is quick to compile, and that designs of like size share."""
+    view, p = sharing.batch_view(design), len(design.coef_names)
+    estimator, reduce = bind(view), row_pass(view.problem())
+    problem = replace(sharing.shared_problem(view, estimator, single=False), unroll=False)
+    wide = tuple(np.pad(contrasts, [(0, 0), (0, problem.p - p)]) for contrasts in hypotheses)
+    job = jax.device_put(_Job(problem, estimator, _meter(estimator), wide, ()))
+    size = min(chunk_size(view, _SHARED_CHUNK), _SHARED_CHUNK if problem.padded else _FEW)
+
+    def run(start: int) -> ResponseEstimates:
+        responses = reduce(ys[(start + np.arange(size)) % len(ys)])
+        return _reduced.at("quick")(job, sharing.widen_response(responses, problem))
+
+    found = map_chunks(run, len(ys), size)
+    return found._replace(coef=found.coef[:, :p], se=found.se[:, :p], df=found.df[:, :p])
+
+
 def _fit_batch(
     design: Design,
     estimator: Estimator,
@@ -116,38 +149,49 @@ def _fit_batch(
     members: np.ndarray,
     masked: bool,
 ) -> ResponseEstimates:
-    problem = rowwise_problem(design) if masked else design.problem()
-    count, size, cost = len(members), chunk_size(design, len(members)), design.cost + _OVERHEAD
+    """Fit by a program of this design's own: for responses with gaps, or for very many."""
+    count, size, meter = len(members), chunk_size(design, len(members)), _meter(estimator)
+    program: Callable[..., ResponseEstimates] = _complete
     if masked:
-        cost += rowwise_floats(design) * (problem.p + 1)
-        size = min(size, power_of_two_below(_MASKED_FLOATS / rowwise_floats(design)))
-    program, size = (_side_by_side, size) if repays_tuning(count * cost) else (_in_turn, _FEW)
-    measure = local(None, estimator, "satterthwaite")
-    assert isinstance(measure, FromCurvature)
-    job = jax.device_put(_Job(problem, estimator, measure.meter, hypotheses))
-    # Only the restricted information shows what X absorbs, once gaps have changed it.
-    turns = (bool(measure.meter.reml), True) if masked and not measure.meter.reml else None
+        # Only the restricted information shows what X absorbs, once gaps have changed it.
+        turns = None if meter.reml else (False, True)
+        floats = rowwise_floats(design)
+        tuned = repays_tuning(count * (design.cost + _OVERHEAD + floats * (len(design.coef_names) + 1)))
+        size = min(size, power_of_two_below(_MASKED_FLOATS / floats)) if tuned else _FEW
+        program = partial(_side_by_side if tuned else _in_turn, turns=turns)
+    problem, gathers = (rowwise_problem(design), ()) if masked else (design.problem(), design.gathers)
+    job = jax.device_put(_Job(problem, estimator, meter, hypotheses, gathers))
 
     def run(start: int) -> ResponseEstimates:
         rows = members[(start + np.arange(size)) % count]
         adjoining = start + size <= count and rows[-1] - rows[0] == size - 1
-        return program(job, ys[rows[0] : rows[-1] + 1] if adjoining else ys[rows], masked=masked, turns=turns)
+        return program(job, ys[rows[0] : rows[-1] + 1] if adjoining else ys[rows])
 
     return map_chunks(run, count, size)
 
 
-@partial(quick_jit, static_argnames=("masked", "turns"))
-def _in_turn(job: _Job, ys: Array, masked: bool, turns: Any) -> ResponseEstimates:
-    return jax.lax.map(partial(_fit, job, masked=masked, turns=turns, unroll=False), ys)
+@partial(quick_jit, static_argnames="turns")
+def _in_turn(job: _Job, ys: Array, turns: Any) -> ResponseEstimates:
+    return jax.lax.map(partial(_fit_gapped, job, turns=turns, unroll=False), ys)
 
 
-@partial(batch_jit, static_argnames=("masked", "turns"))
-def _side_by_side(job: _Job, ys: Array, masked: bool, turns: Any) -> ResponseEstimates:
-    return jax.vmap(partial(_fit, job, masked=masked, turns=turns, unroll=True))(ys)
+@partial(batch_jit, static_argnames="turns")
+def _side_by_side(job: _Job, ys: Array, turns: Any) -> ResponseEstimates:
+    return jax.vmap(partial(_fit_gapped, job, turns=turns, unroll=True))(ys)
 
 
-def _fit(job: _Job, y: Array, masked: bool, turns: Any, unroll: bool) -> ResponseEstimates:
-    replaced = Replacements(job.problem, weights=row_weights(job.problem) * ~jnp.isnan(y) if masked else None)
+@batch_jit
+def _complete(job: _Job, ys: Array) -> ResponseEstimates:
+    return _reduced(job, job.problem.reduce_many(ys, job.gathers))
+
+
+@quick_jit
+def _reduced(job: _Job, responses: Response) -> ResponseEstimates:
+    return jax.vmap(partial(_conclude, job, job.problem, turns=None))(responses)
+
+
+def _fit_gapped(job: _Job, y: Array, turns: Any, unroll: bool) -> ResponseEstimates:
+    replaced = Replacements(job.problem, weights=row_weights(job.problem) * ~jnp.isnan(y))
     problem = replace(replaced.problem(), unroll=unroll)
     return _conclude(job, problem, problem.reduce(replaced.present(y)), turns)
 

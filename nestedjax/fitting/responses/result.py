@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from scipy import special
 
@@ -64,9 +63,8 @@ class Fits(Mapping[str, Fit]):
         self._fits: dict[str, Fit] = {}
         self._notes: dict[str, list[str]] = {}
         self._ys, self._n_obs = frame.y.T, count_present(frame.y.T)
-        with jax.enable_x64(True):
-            self._estimator = bind(design, method, **options)
-        self._summary = fit_together(design, self._estimator, self._ys, self._n_obs)
+        self._bind = partial(bind, method=method, **options)
+        self._summary = fit_together(design, self._bind, self._ys, self._n_obs)
         for index in np.flatnonzero(~self._summary.converged).tolist():
             self._fit_alone(index)
 
@@ -241,7 +239,7 @@ class Fits(Mapping[str, Fit]):
                     f"{listing(list(known))}."
                 )
         tested = {name: own for name, own in hypotheses(self._design, type, names).items() if len(own)}
-        found = fit_together(self._design, self._estimator, self._ys, self._n_obs, tuple(tested.values()))
+        found = fit_together(self._design, self._bind, self._ys, self._n_obs, tuple(tested.values()))
         count = np.tile([float(len(own)) for own in tested.values()], (len(self._ys), 1))
         for index in np.flatnonzero(~found.converged & self._summary.converged).tolist():
             fit = self._fitted(index)
