@@ -159,3 +159,12 @@ def test_complete_responses_are_fitted_alike_by_either_program(monkeypatch, tune
         test = fits[name].test("x")
         assert_allclose(table.loc[name, "coef", "x"][["t", "df"]].tolist(), [test.statistic, test.df], 1e-6)
         assert_allclose(table.loc[name, "term", "x"][["F", "p"]].tolist(), [test.statistic**2, test.p], 1e-5)
+
+
+def test_gaps_cost_a_steep_response_no_digits():
+    fits, data = troubled()
+    steep = nj.fit(
+        "cbind(y1, steep) ~ x + f + (1 | a)", data | {"steep": data["y1"] + 1e8 * data["x"]}
+    ).to_frame()
+    assert_allclose(*steep.query("kind == 'variance'").estimate.to_numpy().reshape(2, 2), rtol=1e-6)
+    assert steep.loglik.iloc[-1] == pytest.approx(fits["y1"].loglik, abs=1e-5)

@@ -1,4 +1,4 @@
-"""Fitting many responses at once. A gap is a weight of zero, so all patterns of gaps share one program."""
+"""Fitting many responses at once."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array
 
 from nestedjax.design.design import Design
-from nestedjax.design.replacements import Replacements, rowwise_floats, rowwise_problem
+from nestedjax.design.replacements import rowwise_floats, rowwise_problem
 from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.likelihood import MaximumLikelihood
+from nestedjax.fitting.responses.gaps import without_gaps
 from nestedjax.inference.contrasts import f_statistic, t_statistics
 from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature, Uncertainty
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem, Response, Solution
-from nestedjax.likelihood.reweighting import row_weights
 from nestedjax.methods import sharing
 from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.procedures import local
@@ -191,9 +191,8 @@ def _reduced(job: _Job, responses: Response) -> ResponseEstimates:
 
 
 def _fit_gapped(job: _Job, y: Array, turns: Any, unroll: bool) -> ResponseEstimates:
-    replaced = Replacements(job.problem, weights=row_weights(job.problem) * ~jnp.isnan(y))
-    problem = replace(replaced.problem(), unroll=unroll)
-    return _conclude(job, problem, problem.reduce(replaced.present(y)), turns)
+    problem, response = without_gaps(job.problem, y)
+    return _conclude(job, replace(problem, unroll=unroll), response, turns)
 
 
 def _conclude(job: _Job, problem: Problem, response: Response, turns: Any) -> ResponseEstimates:
