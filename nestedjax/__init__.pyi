@@ -34,6 +34,9 @@ from nestedjax.planning.power import negative_probability as negative_probabilit
 from nestedjax.planning.power import power as power
 from nestedjax.planning.sample_size import Plan as Plan
 from nestedjax.planning.sample_size import plan as plan
+from nestedjax.planning.simulated import simulate_power as simulate_power
+from nestedjax.planning.simulated import smallest_size as smallest_size
+from nestedjax.planning.simulated_curve import SimulatedPower as SimulatedPower
 from nestedjax.report.summary import Summary as Summary
 from nestedjax.report.table import Table as Table
 from nestedjax.simulation.monte_carlo import monte_carlo as monte_carlo

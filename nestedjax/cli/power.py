@@ -5,12 +5,14 @@ from typing import Annotated, Any
 from cyclopts import Group, Parameter
 
 from nestedjax.cli.console import show, tell
-from nestedjax.cli.options import DEFAULT_DATA, DataOptions, Json, floats, pairs
+from nestedjax.cli.options import DEFAULT_DATA, DataOptions, Json, floats
+from nestedjax.cli.simulated_power import SimulationOptions, named_numbers
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import parse_formula
 
 _BALANCED = Parameter(group=Group("A balanced design (counts that are left out are chosen)", sort_key=-2))
 _FROM_FILE = Parameter(group=Group("The design of a file", sort_key=-1))
+_NO_SIMULATION = SimulationOptions()
 
 
 def power(
@@ -21,12 +23,12 @@ def power(
     ratio: str | None = None,
     effect: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
     alpha: float = 0.05,
+    power: float | None = None,
     groups: Annotated[int | None, _BALANCED] = None,
     size: Annotated[int | None, _BALANCED] = None,
     subgroups: Annotated[int | None, _BALANCED] = None,
     subgroup_ratio: Annotated[float | None, _BALANCED] = None,
     at: Annotated[str | None, _BALANCED] = None,
-    power: Annotated[float | None, _BALANCED] = None,
     group_cost: Annotated[float | None, _BALANCED] = None,
     subgroup_cost: Annotated[float | None, _BALANCED] = None,
     test: Annotated[str | None, _FROM_FILE] = None,
@@ -35,6 +37,7 @@ def power(
     alternative: Annotated[float | None, _FROM_FILE] = None,
     given: Annotated[list[str] | None, _FROM_FILE] = None,
     variance: Annotated[list[str] | None, _FROM_FILE] = None,
+    simulation: SimulationOptions = _NO_SIMULATION,
     plot: str | None = None,
     json: Json = False,
     data: DataOptions = DEFAULT_DATA,
@@ -48,6 +51,8 @@ def power(
     nestedjax power --ratio 0.5 --size 4 --power 0.9
     nestedjax power --ratio 0.1 --effect 0.5 --group-cost 10
     nestedjax power data.csv "y ~ x + (1 | a)" --test a --ratio 0.1,0.5,1
+    nestedjax power pilot.csv "y ~ arm * time + (1 | id)" --test arm:time --vary id=20,40,80
+    nestedjax power pilot.csv "y ~ x + (1 | id)" --test x --effect 2 --smallest id --dropout 0.2
     ```
 
     Args:
@@ -65,12 +70,13 @@ def power(
         power: The power to reach: 0.8 by default.
         group_cost: What a group costs besides its rows, in rows.
         subgroup_cost: What a subgroup costs.
-        test: The random term or the coefficient to test. By default, the last random term.
+        test: The random term or the coefficient to test; by simulation, any fixed term too. By default, the
+            last random term.
         method: The test: by default `exact` for a term, and `satterthwaite` for a coefficient.
         null: The ratio or the effect under the hypothesis: 0 by default.
         alternative: The ratio against which the method `spjotvoll` is most powerful.
         given: `TERM=RATIO`: a ratio that the test takes as known. Repeatable.
-        variance: `NAME=VALUE`: a true variance, once for each and for `residual`. By default, the file's fit.
+        variance: `NAME=VALUE`: a true variance, such as `residual=4`. Repeatable. By default, the file's fit.
         plot: Also draw the power curve in this PNG, SVG or PDF file.
     """
     balanced = _present(
@@ -92,12 +98,23 @@ def power(
         from nestedjax.report.figures import check_plot_target
 
         check_plot_target(plot, inputs)
+    simulating = _present(**vars(simulation))
     if file is None:
-        _refuse(own | _present(**vars(data)), "needs a data file and a formula")
+        _refuse(own | simulating | _present(**vars(data)), "needs a data file and a formula")
         result = _planned(values, alpha, balanced)
     else:
+        if simulation.smallest is not None and power is not None:
+            own["power"] = balanced.pop("power")
+        _refuse(_present(power=balanced.get("power")), "is the aim of --smallest, or of a balanced design")
         _refuse(balanced, "describes a balanced design, which takes no data file")
-        result = _judged(file, formula, data, values, alpha, own)
+        for flag, keyword in (("given", "given"), ("variance", "variances")):
+            if flag in own:
+                own[keyword] = named_numbers(f"--{flag}", own.pop(flag))
+        if simulating:
+            _refuse(_present(ratio=ratio, alternative=alternative, given=given), "is not for a simulation")
+            own |= simulation.keywords()
+        model, own["alpha"] = _model(file, formula, data), alpha
+        result = _simulated(model, simulation, values, own) if simulating else _judged(model, values, own)
     if plot is not None:
         from nestedjax.report.figures import save
 
@@ -130,35 +147,49 @@ def _planned(values: dict[str, list[float]], alpha: float, options: dict[str, An
     return plan(alpha=alpha, **options, **aims)
 
 
-def _judged(
-    file: str,
-    formula: str | None,
-    data: DataOptions,
-    values: dict[str, Any],
-    alpha: float,
-    options: dict[str, Any],
-) -> Any:
+def _model(file: str, formula: str | None, data: DataOptions) -> Any:
     if formula is None:
         raise InputError(
             'A data file needs a formula, as in: nestedjax power data.csv "y ~ x + (1 | group)".'
         )
     parse_formula(formula)
-    for flag, keyword in (("given", "given"), ("variance", "variances")):
-        if flag in options:
-            options[keyword] = _named_numbers(f"--{flag}", options.pop(flag))
     from nestedjax.model.model import Model
+
+    return Model(formula, file, **data.keywords())
+
+
+def _simulated(
+    model: Any, simulation: SimulationOptions, values: dict[str, Any], options: dict[str, Any]
+) -> Any:
+    name = options.pop("test", None)
+    if name is None:
+        raise InputError("A simulation needs --test: a fixed term, a coefficient or a random term.")
+    if "effect" in values:
+        if name not in model.coef_names:
+            raise InputError(
+                f"--effect is for a test of one coefficient. Give those of '{name}' with --coef."
+            )
+        options["coef"][name] = values["effect"]
+    stated = [(options["coef"], model.coef_names), (options.get("variances", ()), model.variance_names)]
+    is_pilot = _has_response(model) and any(set(names) - set(given) for given, names in stated)
+    return simulation.run(_fitted(model) if is_pilot else model, name, options)
+
+
+def _has_response(model: Any) -> bool:
+    return model.y is not None and not model.response_names
+
+
+def _judged(model: Any, values: dict[str, Any], options: dict[str, Any]) -> Any:
     from nestedjax.planning.power import power as design_power
 
-    model = Model(formula, file, **data.keywords())
     name = options.pop("test", None if "effect" in values else model.variance_names[-2])
     of = "ratio" if name in model.variance_names and set(values) != {"effect"} else "effect"
     if name is None or set(values) - {of}:
         raise InputError("Give --test a random term with --ratio, or a coefficient with --effect.")
-    has_response = model.y is not None and not model.response_names
-    if "variances" not in options and has_response and _needs_variances(model, name, of, options):
-        options["variances"] = _fitted(model)
+    if "variances" not in options and _has_response(model) and _needs_variances(model, name, of, options):
+        options["variances"] = _fitted(model).params
     kind = None if not values else "coef" if of == "effect" else "ratio"
-    return design_power(model, name, values.get(of), of=kind, alpha=alpha, **options)
+    return design_power(model, name, values.get(of), of=kind, **options)
 
 
 def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) -> bool:
@@ -179,14 +210,5 @@ def _fitted(model: Any) -> Any:
     if not fit.converged:
         raise InputError("The fit of the file did not converge. Give the true variances with --variance.")
     estimates = ", ".join(f"{name} = {value:.4g}" for name, value in fit.variances.items())
-    tell(f"Taking the file's REML estimates as the true variances: {estimates}.")
-    return fit.params
-
-
-def _named_numbers(flag: str, items: list[str]) -> dict[str, float]:
-    try:
-        return {name: float(text) for name, text in pairs(flag, items).items()}
-    except ValueError:
-        raise InputError(
-            f"{flag} takes a name, '=' and one number, and each name once, as in a=0.5."
-        ) from None
+    tell(f"Taking the file's REML estimates as true, unless others are given: {estimates}.")
+    return fit

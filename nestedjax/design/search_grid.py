@@ -50,7 +50,7 @@ def plan(design: Compressed, cost: float, single: bool, effective_groups: float)
     rows = design.cell_basis.shape[1]
     start[:count] = 0.3 * rows / typical
     order = tuple(np.argsort(-levels, kind="stable").tolist())
-    spacing, thorough = span / (counts - 1), single or flat
+    spacing, thorough = span / (counts - 1), whole and (single or flat)
     return cone, Grid(spacing, start, tuple(counts.tolist()), order, whole, thorough, bool(cost >= COSTLY))
 
 

@@ -24,7 +24,7 @@ from nestedjax.methods.exact import coefficients
 from nestedjax.methods.exact import variances as tests
 from nestedjax.methods.exact.stage import Stage, pooled
 from nestedjax.methods.procedure_catalogue import EXACT_COEF, TESTS
-from nestedjax.methods.targets import Contrasts, checked_null, null_variance, single
+from nestedjax.methods.targets import Contrasts, checked_null, null_variance
 from nestedjax.planning.curve import PowerCurve, PowerFunction, f_critical, t_power, tabulate
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.runtime.padding import Padding
@@ -67,14 +67,19 @@ def power(
         **options: The test's own. Ratios in `given=` count as true, unless a term's test has `variances`.
     """
     design, alpha = design_of(model), checks.probability("alpha", alpha, 0.05)
-    single(design, name, of)
     target = procedures.tested(design, name, of, null)
+    if isinstance(target, Contrasts) and len(target.matrix) > 1:
+        raise InputError(
+            f"{quoted(name)} stands for {len(target.matrix)} contrasts, and the formulas take one. Name a "
+            "coefficient, or simulate the power: simulate_power, or --simulate on the command line."
+        )
     kind = "effect" if isinstance(target, Contrasts) else "ratio"
     method = _METHODS[kind][0] if method is None else method
     if method not in _METHODS[kind] or (kind == "ratio" and name == "residual"):
         raise InputError(
             f"There is no formula for the power of the test {quoted(method)} of {quoted(name)}. Simulate it "
-            f"with monte_carlo, or choose a random term with one of {listing(_METHODS['ratio'])}, or a "
+            f"with simulate_power or monte_carlo, or choose a random term with one of "
+            f"{listing(_METHODS['ratio'])}, or a "
             f"coefficient with one of {listing(_METHODS['effect'])}."
         )
     with jax.enable_x64(True):

@@ -203,12 +203,15 @@ def shares(parts: Mapping[str, float]) -> Figure:
     return figure
 
 
-def power_curves(curves: Mapping[str, tuple[Any, Any]], xlabel: str, target: float | None = None) -> Figure:
-    """Plot power against a size or an effect, a curve for each label."""
+def power_curves(curves: Mapping[str, tuple[Any, ...]], xlabel: str, target: float | None = None) -> Figure:
+    """Plot power against a size or an effect, a curve for each label. Two more arrays make its intervals."""
     figure, (axis,) = panels(1, 1, 3.8)
-    for index, (name, (xs, powers)) in enumerate(curves.items()):
+    for index, (name, (xs, powers, *ends)) in enumerate(curves.items()):
         axis.plot(xs, powers, ms=4 if len(xs) <= 20 else 0, label=label(name, 60), **series(index))
-    _tick_wholes(axis, np.concatenate([xs for xs, _ in curves.values()]))
+        if ends:
+            margins = np.abs(np.subtract(ends, powers))
+            axis.errorbar(xs, powers, margins, fmt="none", lw=1, capsize=3, color=series(index)["color"])
+    _tick_wholes(axis, np.concatenate([xs for xs, *_ in curves.values()]))
     if target is not None:
         axis.axhline(target, color=GREY, lw=0.9, ls="--", label=f"target, {target:g}")
     axis.set(xlabel=label(xlabel, 80), ylabel="power", ylim=(0, 1.02))

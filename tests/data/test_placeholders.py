@@ -18,7 +18,9 @@ def notes(labels, formula="~ (1 | g)", **read):
     return build_frame(formula, {"g": labels * 2}, read=nj.ReadOptions(**read)).notes
 
 
-@pytest.mark.parametrize("code", ["-", "--", "—", "?", "*", "n.a.", "N/D", "Unknown", "(blank)", "#REF!", "-99", "999"])
+@pytest.mark.parametrize(
+    "code", ["-", "--", "—", "?", "*", "n.a.", "N/D", "Unknown", "(blank)", "#REF!", "-99", "999"]
+)
 def test_a_placeholder_among_labels(code):
     (note,) = notes([*FARMS, code])
     assert f"has '{code}' in 2 rows" in note and f"missing=['{code}']" in note
@@ -27,7 +29,12 @@ def test_a_placeholder_among_labels(code):
 
 @pytest.mark.parametrize(
     ("values", "formula"),
-    [([1, 2, 3, -9], "~ (1 | g)"), ([1, 2, 3, 4, -1], "~ (1 | g)"), ([3, 8, 99], "~ g"), ([5, 900, -99.0], "g ~ 1")],
+    [
+        ([1, 2, 3, -9], "~ (1 | g)"),
+        ([1, 2, 3, 4, -1], "~ (1 | g)"),
+        ([3, 8, 99], "~ g"),
+        ([5, 900, -99.0], "g ~ 1"),
+    ],
 )
 def test_a_code_among_numbers(values, formula):
     assert f"has '{values[-1]:g}' in 2 rows" in notes(values, formula)[0]
