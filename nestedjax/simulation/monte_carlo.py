@@ -18,6 +18,7 @@ from nestedjax.simulation import hosts
 from nestedjax.simulation.checkpoint import Checkpoint, digest, identity
 from nestedjax.simulation.measures import Tally, count_of, empty_tally, merge
 from nestedjax.simulation.progress import Progress, progress_display
+from nestedjax.simulation.replicate import shape_of
 from nestedjax.simulation.requests import Requests, read_requests, whole_number
 from nestedjax.simulation.results import record, require_labels
 from nestedjax.simulation.runner import Runner, own_settings
@@ -26,9 +27,10 @@ from nestedjax.simulation.scenarios import Scenario, grid
 from nestedjax.simulation.stopping import Goal
 from nestedjax.simulation.study import Study
 from nestedjax.simulation.termination import heeding_sigterm
-from nestedjax.simulation.tiers import shape_of, with_tiers
+from nestedjax.simulation.tiers import with_tiers
 
 _USUAL, _USUAL_LIMIT, _MOST = 10_000, 10**8, 4 * 10**9  # An index has 32 bits.
+_LIKELY = 10**5  # Replicates that a stated Monte-Carlo error may be expected to need.
 _PROBED = 4
 
 
@@ -103,7 +105,10 @@ def monte_carlo(
     stopping = heeding_sigterm() if has_something_to_save else nullcontext(lambda: None)
     with own_settings(), stopping as stop_if_told:
         with jax.enable_x64(True), waiting("Preparing the study"):
-            plans = with_tiers(make_plans(scenarios, requests, seed), runner.replicates, mcse is not None)
+            likely = runner.replicates if mcse is None else min(runner.replicates, _LIKELY)
+            plans = with_tiers(
+                make_plans(scenarios, requests, seed, likely), runner.replicates, mcse is not None
+            )
         goals = [Goal(mcse, plan) for plan in plans]
         store = _open_checkpoint(checkpoint, plans, requests, runner, seed, mcse)
         with progress_display(progress) as update:
@@ -176,7 +181,7 @@ def _accumulate(
     update(done, sum(needed))
     unfinished = [number for number, own in enumerate(sums) if count_of(own) < needed[number]]
     # The first scenario of each program. While one program compiles and runs, the next is made.
-    firsts = sorted({shape_of(plans[number]): number for number in reversed(unfinished)}.values())
+    firsts = sorted({shape_of(plans[number].program): number for number in reversed(unfinished)}.values())
     ahead = dict(pairwise(firsts)) if usable_cores() > 1 else {}
     try:
         for number in unfinished:

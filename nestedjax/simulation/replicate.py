@@ -1,8 +1,9 @@
 """One replicate of a study as a pure function of its index, and a batch of them over devices."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.bootstrap import Resampler
-from nestedjax.inference.sandwich import with_rows
+from nestedjax.inference.sandwich import reads_rows, with_rows
 from nestedjax.likelihood import draws
 from nestedjax.likelihood.information import expected_information
 from nestedjax.likelihood.problem import Problem, Response, Sample
@@ -117,7 +118,7 @@ class BuiltIn:
     to_user: Any
     intervals: tuple[Any, ...]
     tests: tuple[Any, ...]
-    reml: bool | None = static()
+    reml: bool | None
     variances: int = static()
     derived: tuple[str, ...] = static()
 
@@ -159,10 +160,31 @@ class Program:
     source: Source
     analyses: tuple[BuiltIn | Custom, ...]
 
-    def __call__(self, index: Array) -> Findings:
-        data = self.source.draw(index)
-        outcomes = [analysis(self.source.problem, data) for analysis in self.analyses]
+    def __call__(self, index: Array, looped: bool = False) -> Findings:
+        """Run a replicate. With `looped`, methods of one kind take turns in one piece of code."""
+        data, problem = self.source.draw(index), self.source.problem
+        found: dict[int, Findings] = {}
+        for places in self._alike() if looped else ():
+            data.response()  # Drawn here, it is shared, and does not belong to the loop.
+            stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *(self.analyses[i] for i in places))
+            turns = jax.lax.map(lambda analysis: analysis(problem, data), stacked)
+            found |= {place: jax.tree.map(itemgetter(turn), turns) for turn, place in enumerate(places)}
+        outcomes = [found[i] if i in found else own(problem, data) for i, own in enumerate(self.analyses)]
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *outcomes)
+
+    def _alike(self) -> list[list[int]]:
+        """Return the places of methods that need no rows and differ in numbers alone, as ML and REML do."""
+        places: dict[Hashable, list[int]] = {}
+        for place, analysis in enumerate(self.analyses):
+            if isinstance(analysis, BuiltIn) and analysis.problem is None and not reads_rows(analysis):
+                places.setdefault(shape_of(analysis), []).append(place)
+        return [own for own in places.values() if len(own) > 1]
+
+
+def shape_of(tree: Any) -> Hashable:
+    """Return what pytrees have in common if they share compiled code."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(map(jnp.shape, leaves))
 
 
 def derive(kind: str, variances: Any) -> Any:
@@ -170,14 +192,18 @@ def derive(kind: str, variances: Any) -> Any:
     return variances[:-1] / (variances[-1] if kind == "ratio" else variances.sum())
 
 
-@partial(batch_jit, static_argnames=("mesh", "span", "chunk"))
-def run_batch(program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int) -> Findings:
+@partial(batch_jit, static_argnames=("mesh", "span", "chunk", "looped"))
+def run_batch(
+    program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int, looped: bool = False
+) -> Findings:
     """Run `span` replicates on each device, from index `first` on, `chunk` at a time."""
 
     def on_device(program: Program, first: Array) -> Findings:
         start = first + jax.lax.axis_index(AXIS).astype(jnp.uint32) * span
         indices = start + jnp.arange(-(-span // chunk) * chunk, dtype=jnp.uint32)
-        outcome = jax.lax.map(jax.vmap(program, out_axes=1), indices.reshape(-1, chunk))
+        outcome = jax.lax.map(
+            jax.vmap(lambda index: program(index, looped), out_axes=1), indices.reshape(-1, chunk)
+        )
         return jax.tree.map(
             lambda part: part.swapaxes(0, 1).reshape(part.shape[1], indices.size)[:, :span], outcome
         )

@@ -67,11 +67,12 @@ class Runner:
         """Return the replicates in a block, in a chunk, and in one call on one device."""
         few = max(_SMALL_BLOCK, self.replicates / 8)  # A short study still spreads over the cores.
         block = power_of_two_below(min(_BLOCK_FLOATS / plan.work, _LARGEST_BLOCK, few))
+        work = max(plan.work, plan.widest)
         if self._on_cpu:
-            chunk = power_of_two_below(min(CPU_FLOATS / plan.work, block))
+            chunk = power_of_two_below(min(CPU_FLOATS / work, block))
         else:
             chunk = power_of_two_below(
-                min(ACCELERATOR_FLOATS / plan.work, 2 * self.replicates / len(self.devices))
+                min(ACCELERATOR_FLOATS / work, 2 * self.replicates / len(self.devices))
             )
         chunk = min(self._chunk or chunk, max(2 * self.replicates, block))
         return block, chunk, block * max(chunk // block, 1)
@@ -83,7 +84,8 @@ class Runner:
 
         def run_at(tier: Tier, first: int) -> Findings:
             with self.precision():
-                return Findings(*map(np.asarray, run_batch.at(tier)(program, np.uint32(first), **options)))
+                outcome = run_batch.at(tier)(program, np.uint32(first), looped=tier == "quick", **options)
+                return Findings(*map(np.asarray, outcome))
 
         def run(first: int) -> Findings:
             if (tier := self._tier(plan, first)) == self._tier(plan, first + share - 1):
@@ -106,7 +108,8 @@ class Runner:
         """Begin to compile, in a thread, what a scenario will run from a replicate on."""
         program, options = self._arguments(plan)
         with self.precision():
-            run_batch.start_at(self._tier(plan, first), program, np.uint32(first), **options)
+            tier = self._tier(plan, first)
+            run_batch.start_at(tier, program, np.uint32(first), looped=tier == "quick", **options)
 
     def response(self, scenario: Scenario, number: int, seed: int, replicate: int) -> np.ndarray:
         """Draw the rows of a replicate of the scenario that has this number in its study."""

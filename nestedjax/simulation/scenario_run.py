@@ -1,6 +1,7 @@
 """A scenario and the study's requests, bound to a program and to the rows of its results."""
 
-import dataclasses
+import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,15 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.sandwich import reads_rows
-from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem
 from nestedjax.methods.catalogue import METHODS, bind
+from nestedjax.methods.sharing import common_views, rowless
 from nestedjax.methods.targets import has_icc
 from nestedjax.model.model import Model
-from nestedjax.runtime.compiling import quick_jit
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
 from nestedjax.simulation.distributions import bind_distribution
 from nestedjax.simulation.fitted import Translation, fitted_model
@@ -28,7 +29,6 @@ from nestedjax.simulation.scenarios import Scenario, true_values
 
 Row = dict[str, Any]
 
-_live = quick_jit(live_coordinates)
 _STATE = 64  # About how many numbers a solver carries, whatever the design.
 _ROW_OPERATIONS = 10  # To draw a row, and to reduce it.
 
@@ -45,6 +45,7 @@ class ScenarioRun:
         fitted: The model that each method fits.
         work: About how many numbers a replicate handles.
         operations: About how many arithmetic operations it takes.
+        widest: The most work of any scenario that shares its program, and so its chunks.
         tuned_from: The first replicate that runs as tuned code.
     """
 
@@ -55,12 +56,18 @@ class ScenarioRun:
     fitted: list[Model]
     work: float
     operations: float
+    widest: float = 0
     tuned_from: float = 0
 
 
-def make_plans(scenarios: Sequence[Scenario], requests: Requests, seed: int) -> list[ScenarioRun]:
-    """Bind every scenario, so that whatever is wrong shows before any runs. Call it in float64."""
-    binder, plans = _Binder(requests), []
+def make_plans(
+    scenarios: Sequence[Scenario], requests: Requests, seed: int, replicates: float = math.inf
+) -> list[ScenarioRun]:
+    """Bind every scenario, so that whatever is wrong shows before any runs. Call it in float64.
+
+    Designs are padded to share programs, as far as that pays over this many replicates of each scenario.
+    """
+    binder, plans = _Binder(requests, _views(scenarios, requests, replicates)), []
     for number, scenario in enumerate(scenarios):
         try:
             plans.append(binder.plan(scenario, _words(number, seed)))
@@ -82,6 +89,28 @@ def row_source(scenario: Scenario, number: int, seed: int) -> Source:
     )
 
 
+def _views(scenarios: Sequence[Scenario], requests: Requests, replicates: float) -> dict[Model, Design]:
+    """Pad the designs that can do without their rows."""
+    if any(callable(method.method) or method.fitted is not None for method in requests.methods):
+        return {}
+    counts = Counter(own.model for own in scenarios if isinstance(own.model, Model) and _is_normal(own))
+    designs = [model._design for model in counts]
+    return dict(zip(counts, common_views(designs, replicates * max(counts.values(), default=1)), strict=True))
+
+
+def _live(problem: Problem) -> np.ndarray:
+    """Do `live_coordinates` on the host: its program would depend on the number of rows."""
+    compression = problem.compression
+    if compression.codes is None:
+        return np.arange(problem.x.shape[1]) < problem.n
+    squares = np.asarray(compression.cell_basis) ** 2
+    return np.concatenate([np.bincount(compression.codes, own, compression.cells) for own in squares]) > 0
+
+
+def _is_normal(scenario: Scenario) -> bool:
+    return scenario.effects == scenario.errors == "normal"
+
+
 def _words(number: int, seed: int) -> np.ndarray:
     return np.random.SeedSequence([number, seed]).generate_state(2)
 
@@ -89,20 +118,23 @@ def _words(number: int, seed: int) -> np.ndarray:
 class _Binder:
     """Binds scenarios, and does what depends on the design alone once for each design."""
 
-    def __init__(self, requests: Requests) -> None:
-        self.requests = requests
+    def __init__(self, requests: Requests, views: dict[Model, Design]) -> None:
+        self.requests, self._views = requests, views
         self._made: dict[Any, Any] = {}
 
-    def plan(self, scenario: Scenario, words: np.ndarray) -> ScenarioRun:
+    def plan(self, scenario: Scenario, words: np.ndarray, may_pad: bool = True) -> ScenarioRun:
         coef, user, components = true_values(scenario)
         model, design = scenario.model, scenario.model._design
+        view = self._views.get(model, design) if may_pad and _is_normal(scenario) else design
         truth = _truth(model, coef, user)
         rows: dict[str, list[Row]] = {"results": [], "intervals": [], "tests": []}
         methods = self.requests.methods
         fitted = [self._once((model, m.name), fitted_model, model, m.fitted) for m in methods]
         _require_icc(self.requests, [model, *fitted])
         analyses = tuple(
-            self._analysis(method, own, own is model, self._translated(truth, model, own), rows)
+            self._analysis(
+                method, own, view if own is model else None, self._translated(truth, model, own), rows
+            )
             for method, own in zip(methods, fitted, strict=True)
         )
         effect_distribution, error_distribution = (
@@ -111,17 +143,21 @@ class _Binder:
         )
         by_rows = error_distribution is not None or any(isinstance(a, Custom) or a.problem for a in analyses)
         by_rows |= reads_rows(analyses)
-        problem = design.problem()
+        if by_rows and view is not design:
+            return self.plan(scenario, words, may_pad=False)
+        problem = view.problem()
         source = Source(
-            problem=problem if by_rows else _without_rows(problem),
+            problem=problem if by_rows else rowless(problem),
             words=words,
             coef=coef,
             components=components,
-            live=self._once(model, lambda: np.asarray(_live(problem))),
+            live=self._once(view, _live, problem),
             effect_distribution=effect_distribution,
             error_distribution=error_distribution,
         )
-        work = max(own._design.cost for own in fitted) + (design.n if by_rows else problem.x.shape[1])
+        work = max(own._design.cost for own in fitted) + (
+            design.n if by_rows else design.compressed.flat_x.shape[1]
+        )
         intervals = [interval for a in analyses if isinstance(a, BuiltIn) for interval in a.intervals]
         fits = 1 + sum(getattr(interval, "replicates", 0) for interval in intervals)  # A bootstrap refits.
         # Only arrays on the host take the precision of the run that they are sent to.
@@ -143,12 +179,12 @@ class _Binder:
         self,
         method: MethodRequest,
         model: Model,
-        is_true: bool,
+        view: Design | None,
         truth: dict[Key, float],
         rows: dict[str, list[Row]],
     ) -> BuiltIn | Custom:
-        """Bind a method, and add its rows."""
-        design, derived = model._design, self.requests.derived
+        """Bind a method, and add its rows. If it fits the true model, `view` is that one's design."""
+        design, derived = view or model._design, self.requests.derived
         analysis: BuiltIn | Custom
         if callable(method.method):
             function = UserEstimator(method.method, method.options, method.name, model, derived, run=self)
@@ -156,15 +192,15 @@ class _Binder:
         else:
             keys = parameter_keys(model, derived)
             estimator = self._once(
-                ("bind", model, method.name), bind, design, method.method, **method.options
+                ("bind", design, method.name), bind, design, method.method, **method.options
             )
             likelihood = METHODS[method.method].likelihood
             analysis = BuiltIn(
-                problem=None if is_true else design.problem(),
+                problem=None if view else design.problem(),
                 estimator=estimator,
                 to_user=design.to_user,
-                intervals=self._procedures("intervals", method, model, estimator, truth, rows),
-                tests=self._procedures("tests", method, model, estimator, truth, rows),
+                intervals=self._procedures("intervals", method, design, estimator, truth, rows),
+                tests=self._procedures("tests", method, design, estimator, truth, rows),
                 reml=None if likelihood is None else likelihood == "reml",
                 variances=len(design.variance_names),
                 derived=derived,
@@ -179,7 +215,7 @@ class _Binder:
         self,
         table: str,
         method: MethodRequest,
-        model: Model,
+        design: Design,
         estimator: Estimator,
         truth: dict[Key, float],
         rows: dict[str, list[Row]],
@@ -190,12 +226,10 @@ class _Binder:
             if method.name not in request.after:
                 continue
             describe, make = KINDS[table]
-            row, options = describe(request, model._design, truth)
+            row, options = describe(request, design, truth)
             rows[table].append({"method": method.name, **row})
-            key = (table, number, model, method.name, row.get("null"))
-            bound.append(
-                self._once(key, make, model._design, request.parameter, estimator=estimator, **options)
-            )
+            key = (table, number, design, method.name, row.get("null"))
+            bound.append(self._once(key, make, design, request.parameter, estimator=estimator, **options))
         return tuple(bound)
 
 
@@ -206,12 +240,6 @@ def _require_icc(requests: Requests, models: list[Model]) -> None:
             "With random slopes, in the true model or a fitted one, the intraclass correlation depends on "
             "the covariates. Study the ratio or the variance instead."
         )
-
-
-def _without_rows(problem: Problem) -> Problem:
-    """Drop all that grows with the rows, so that designs with like cells share a program."""
-    absent: Any = None
-    return dataclasses.replace(problem, compression=absent, offset=None)
 
 
 def _truth(model: Model, coef: np.ndarray, user: np.ndarray) -> dict[Key, float]:

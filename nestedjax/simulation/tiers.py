@@ -9,9 +9,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
 
-import jax
-import numpy as np
-
+from nestedjax.simulation.replicate import shape_of
 from nestedjax.simulation.scenario_run import ScenarioRun
 
 # Quick code takes about as much longer over this many operations as tuned code takes longer to compile.
@@ -20,17 +18,13 @@ _REPAYING = 2e8
 _MANY = 2**19
 
 
-def shape_of(plan: ScenarioRun) -> Hashable:
-    """Return what scenarios have in common if they share a program."""
-    leaves, tree = jax.tree.flatten(plan.program)
-    return tree, tuple(map(np.shape, leaves))
-
-
 def with_tiers(plans: Sequence[ScenarioRun], replicates: int, may_stop: bool) -> list[ScenarioRun]:
     """Set the replicate from which each scenario is tuned. One that may stop early starts on quick code."""
-    shapes, operations = list(map(shape_of, plans)), Counter[Hashable]()
+    shapes, operations = [shape_of(plan.program) for plan in plans], Counter[Hashable]()
+    widest: dict[Hashable, float] = {}
     for shape, plan in zip(shapes, plans, strict=True):
         operations[shape] += math.ceil(plan.operations)
+        widest[shape] = max(widest.get(shape, 0), plan.work)
 
     def first_tuned(shape: Hashable) -> float:
         repaying = min(_REPAYING // operations[shape], _MANY)
@@ -39,6 +33,6 @@ def with_tiers(plans: Sequence[ScenarioRun], replicates: int, may_stop: bool) ->
         return repaying if may_stop else 0
 
     return [
-        dataclasses.replace(plan, tuned_from=first_tuned(shape))
+        dataclasses.replace(plan, widest=widest[shape], tuned_from=first_tuned(shape))
         for shape, plan in zip(shapes, plans, strict=True)
     ]

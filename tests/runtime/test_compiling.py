@@ -218,7 +218,7 @@ def test_tuned_code_arrives_from_another_process_and_the_exit_ends_the_next():
     script = """
 import time, jax, numpy as np, nestedjax as nj
 from nestedjax.runtime import executables
-from nestedjax.simulation.scenario_run import _live as program
+from nestedjax.methods.procedures import _live_coordinates as program
 problems = [nj.Model("y ~ 1 + (1 | a)", nj.layout(a=a, rows=2))._design.problem() for a in (3, 300)]
 executables.compile_at = None
 with jax.enable_x64(True):

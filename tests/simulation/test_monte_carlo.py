@@ -11,7 +11,7 @@ from scipy import stats
 import nestedjax as nj
 from nestedjax.simulation.distributions import bind_distribution
 from nestedjax.simulation.monte_carlo import monte_carlo
-from nestedjax.simulation.replicate import Program
+from nestedjax.simulation.replicate import run_batch
 from nestedjax.simulation.scenarios import Scenario
 
 GROUPS, ROWS, RATIO = 6, 4, 0.5
@@ -113,12 +113,11 @@ def test_the_chunk_size_and_the_number_of_replicates_do_not_change_a_replicate()
 
 
 def test_a_grid_compiles_once_whatever_its_truth_and_its_number_of_rows(monkeypatch):
-    traces, original = [], Program.__call__
-    monkeypatch.setattr(Program, "__call__", lambda *arguments: traces.append(1) or original(*arguments))
+    monkeypatch.setattr(run_batch, "_programs", programs := {})
     models = {rows: nj.Model("y ~ 1 + (1 | a)", nj.layout(a=7, rows=rows)) for rows in (3, 300)}
     truths = {value: nj.Params([0], [value, 1]) for value in (0, 2)}
     study = monte_carlo(models, truths, "anova", replicates=2000)
-    assert len(traces) == 1
+    assert len(programs) == 1
     agrees(row(study, design=300, setting=2, parameter="residual"), "mse", 2 / (7 * 299))
     agrees(row(study, design=3, setting=2, parameter="a"), "bias", 0)
     axis = study.plot("mse", x="setting", parameters=["a"]).axes[0]

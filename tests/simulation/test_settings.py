@@ -10,6 +10,7 @@ import pytest
 import nestedjax as nj
 from nestedjax.runtime.compiling import Compiled
 from nestedjax.simulation import tiers
+from nestedjax.simulation.replicate import shape_of
 
 MODEL = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=6, rows=4))
 TRUTH = nj.Params([0.0], [0.5, 1.0])
@@ -31,6 +32,21 @@ def test_the_users_settings_change_nothing(setting, tmp_path):
         assert study.estimates([5]).equals(expected.estimates([5]))
         np.testing.assert_array_equal(study.response(5), expected.response(5))
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_a_grid_of_designs_shares_one_program_and_gives_what_each_would_alone():
+    layouts = [{"a": 4, "rows": 3}, {"a": 7, "rows": [1, 2, 2, 3, 5, 8, 9]}, {"a": 30, "rows": 2}]
+    models = [nj.Model("y ~ 1 + (1 | a)", nj.layout(**own)) for own in layouts]
+    options = {"replicates": 200, "tests": [{"parameter": "Intercept", "method": "wald"}]}
+    study = nj.monte_carlo(models, TRUTH, ["ml", "anova", "reml"], **options)
+    assert len({shape_of(plan.program) for plan in study._plans}) == 1
+    assert study._plans[0].program._alike() == [[0, 2]]
+    for number in range(2):
+        y, each = study.response(7, scenario=number), study.estimates([7], scenario=number)
+        for method in ("ml", "anova", "reml"):
+            fit = nj.fit("y ~ 1 + (1 | a)", {**nj.layout(**layouts[number]), "y": y}, method)
+            found = each[(each.method == method) & each.procedure.isna()].estimate
+            np.testing.assert_allclose(found, [*fit.coef.values(), *fit.variances.values()], atol=1e-7)
 
 
 def test_the_tier_follows_from_the_study_alone():
