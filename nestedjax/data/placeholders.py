@@ -32,14 +32,16 @@ _HIGH = [
 CODES = frozenset([*_HIGH, *(-code for code in _HIGH), -9, -88, -77, -98, -32768])
 
 _SIGNS = str.maketrans("‘’´`“”–—−‐", "''''\"\"----")
+_MARKUP = r"\x1b\[[0-9;]*m|</?[a-z]+ ?/?>|&nbsp;|\*\*|^'|'$"  # colours, HTML, Markdown, Excel's mark of text
 _FOLDS = [
     (re.compile(pattern, re.MULTILINE), replacement)
     for pattern, replacement in [
-        ("[\u0300-\u036f]|(?<=\\w)[.,;。]+$|^'|'$", ""),  # accents, a trailing stop, and Excel's mark of text
-        (r"(?<=\w)[ \t_-]+(?=\w)", " "),
+        (f"{_MARKUP}|\t.*|[\u0300-\u036f]|(?<=\\w)[.,;。]+$", ""),  # also accents and a trailing stop
+        (r"(?<=\w)[ _-]+(?=\w)| +", " "),
         (r"(?<=[^\W\d]) (?=\d)|(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$", ""),  # pen 01 and pen1
     ]
 ]
+_TYPED_BY_HAND = 20_000  # Among more labels, only case and spacing are compared.
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr) if name}
 _DATE = re.compile(
     r"([0-9]{1,4}|[a-z]{3,9})[-/. ]+([0-9]{1,2}|[a-z]{3,9})[-/., ]+([0-9]{1,4})(?: 0?0:00(?::00)?)?"
@@ -71,7 +73,7 @@ def doubts(name: str, values: np.ndarray | Factor) -> Iterator[str]:
         yield _placeholder_note(name, found, rows, "level")
     if not isinstance(levels, NumberLabels) and (pair := _alike(levels) or _one_date(levels)):
         yield (
-            f"{quoted(name)} has labels that differ only in case, spacing or spelling, such as "
+            f"{quoted(name)} has labels that differ only in case, spacing or form, such as "
             f"{quoted(pair[0])} and {quoted(pair[1])}. They were taken as different levels; if they are one, "
             "spell them alike."
         )
@@ -98,7 +100,7 @@ def _outlying_codes(values: np.ndarray, are_labels: bool = False) -> list[float]
 
 
 def _text_codes(levels: Sequence[str]) -> list[str]:
-    joined = "\n".join(levels)
+    joined = "\n".join([level for level in levels if not (level[-1:].isdigit() and level[0].isalpha())])
     found = _TEXT.findall(joined)
     if re.search(r"^\++$", joined, re.MULTILINE):  # Beside a plus, a minus is a label.
         found = [label for label in found if label.strip("-–—−")]
@@ -111,14 +113,21 @@ def _text_codes(levels: Sequence[str]) -> list[str]:
 
 
 def _alike(levels: Sequence[str]) -> tuple[str, str] | None:
-    # One text of all labels, since there may be a million.
-    text = "\n".join(level.replace("\n", " ") for level in levels).casefold()
-    text = text if text.isascii() else unicodedata.normalize("NFKD", text.translate(_SIGNS))
-    for pattern, replacement in _FOLDS:
-        text = pattern.sub(replacement, text)
-    last = dict(zip(folded := text.split("\n"), levels, strict=True))
-    pairs = zip(levels, map(last.__getitem__, folded), strict=True)
-    return next(pair for pair in pairs if pair[0] != pair[1]) if len(last) < len(levels) else None
+    if len(levels) > _TYPED_BY_HAND:
+        folded = list(map(str.casefold, levels))
+        folded = [" ".join(label.split()) for label in folded] if "  " in "".join(folded) else folded
+    else:
+        text = "\n".join(level.replace("\n", "\t") for level in levels).casefold()
+        text = text if text.isascii() else unicodedata.normalize("NFKD", text.translate(_SIGNS))
+        for pattern, replacement in _FOLDS:
+            text = pattern.sub(replacement, text)
+        folded = text.split("\n")
+    if len(set(folded)) == len(levels):
+        return None
+    last = dict(zip(folded, levels, strict=True))
+    return next(
+        pair for pair in zip(levels, map(last.__getitem__, folded), strict=True) if pair[0] != pair[1]
+    )
 
 
 def _one_date(levels: Sequence[str]) -> tuple[str, str] | None:

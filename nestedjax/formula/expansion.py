@@ -94,7 +94,9 @@ def parse_formula(formula: str, columns: Sequence[str] | None = None, dot: Seque
 
 def _with_constants(parsed: Formula, columns: Sequence[str]) -> Formula:
     """Read R's constants inside transforms. A bare name is always a column, as is a letter of either case."""
-    taken = {name.upper() if len(name) == 1 else name for name in columns}
+    taken = {
+        name.upper() if len(name) == 1 else name for name in {*_CONSTANTS, "t", "f"}.intersection(columns)
+    }
     values = {name: Literal(value, name) for name, value in _CONSTANTS.items() if name not in taken}
 
     def term(nodes: Term) -> Term:

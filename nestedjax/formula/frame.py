@@ -171,7 +171,11 @@ class Frame:
         recipe, columns, places = frame.recipe, dict(frame.recipe.columns), Places()
         for (name, kind), old in frame.recipe.columns.items():
             if name in changed:
-                columns[name, kind] = table.convert(name, "labels" if isinstance(old, Factor) else "numbers")
+                columns[name, kind] = (
+                    table.labels(name).take(slice(None)).sorted(natural=True)
+                    if isinstance(old, Factor)
+                    else table.numbers(name)
+                )
         scope = Scope(columns, len(rows), places, recipe.states)
         return replace(
             frame,

@@ -12,7 +12,7 @@ from nestedjax.data.placeholders import is_placeholder
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Bar, Term, term_name
 from nestedjax.formula.matrix import MatrixPlan, build_matrix
-from nestedjax.formula.syntax import Node
+from nestedjax.formula.syntax import Name, Node
 from nestedjax.formula.transforms import Scope
 from nestedjax.support.limits import MAX_SLOPES
 from nestedjax.support.wording import counted, listing, quoted
@@ -63,7 +63,7 @@ class TermPlan:
 
     def code(self, term: RandomTerm, scope: Scope, z: np.ndarray | None = None) -> RandomTerm:
         """Return the term on these rows, with their own levels. `z` is the bar's matrix, if it is at hand."""
-        factor = cross([scope.labels(node).take(slice(None)).sorted(natural=True) for node in self.group])
+        factor = cells(self.group, scope)
         if not self.partners and self.effects.products[self.columns] == ((),):
             return replace(term, codes=factor.codes, levels=factor.levels, z=None)
         z = (self.effects.encode(scope) if z is None else z)[:, self.columns]
@@ -74,6 +74,17 @@ class TermPlan:
         )
         codes, z = by_column(factor.codes.reshape(-1, scope.n_rows).T, z)
         return replace(term, codes=codes[:, 0], levels=factor.levels, z=z, column_codes=codes)
+
+
+def cells(nodes: Term, scope: Scope) -> Factor:
+    """Cross some variables as labels, in natural order. A scope's columns are in that order already."""
+    parts = [scope.labels(node) for node in nodes]
+    return cross(
+        [
+            own if isinstance(node, Name) else own.take(slice(None)).sorted(natural=True)
+            for node, own in zip(nodes, parts, strict=True)
+        ]
+    )
 
 
 def known_partners(partners: Factor, own: Sequence[str]) -> Factor:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nestedjax.data.factors import Factor, cross, values_of
+from nestedjax.data.factors import Factor, values_of
 from nestedjax.data.reading.dataset import Places
 from nestedjax.data.times import days_of, elapsed_days
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Term, term_name
-from nestedjax.formula.random_terms import order_note
+from nestedjax.formula.random_terms import cells, order_note
 from nestedjax.formula.syntax import Call, Chain, Literal, Name, Node, label, parse_expression
 from nestedjax.formula.transforms import Scope, Use, Values, take_rows, uses, uses_of
 from nestedjax.support.wording import listing, quoted
@@ -118,7 +118,7 @@ class ResidualPlan:
             )
             coordinates = _coordinates(call, columns, columns, scope.n_rows)
             parts.append(Part(call.name, str(call), tuple(names), tuple(columns), coordinates))
-        groups = cross([scope.labels(node).take(slice(None)) for node in self.group]) if self.group else None
+        groups = cells(self.group, scope) if self.group else None
         has_variance = parts[0].kind in VARIANCE_KINDS
         variance, group = parts[0] if has_variance else None, term_name(self.group) if self.group else None
         return Residual(self.text, variance, tuple(parts[has_variance:]), group, groups, places)
@@ -150,7 +150,7 @@ def order_notes(residual: Residual) -> Iterator[str]:
 def _columns(call: Call, nodes: Term, scope: Scope) -> list[Values]:
     kind = _READ_AS.get(call.name, "variable")
     if kind == "labels" and nodes:
-        return [cross([scope.labels(node).take(slice(None)).sorted(natural=True) for node in nodes])]
+        return [cells(nodes, scope)]
     columns = [scope.variable(node, kind) for node in nodes]
     if any(not isinstance(values, Factor) and values.ndim > 1 for values in columns):
         raise InputError(f"In residual=, {call} holds several columns, where one is needed.")

@@ -61,6 +61,8 @@ def test_ordinary_labels_get_no_warning(labels):
     "pair",
     [
         ("Aston", "Aston."),
+        ("Aston", "<b>Aston</b>&nbsp;"),
+        ("Aston", "**Aston**"),
         ("F12", "Ｆ１２"),
         ("pen 01", "pen1"),
         ("Café", "Cafe"),

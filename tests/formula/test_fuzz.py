@@ -29,6 +29,10 @@ FORMULAS = [
     "log( y + 1 ) ~ 0 + poly( x , 2 ) + I( x ^ 2 ) + ( x || g )",
     "cbind( y , x* ) ~ relevel( f , ref = 'a' ) + offset( g ) + ( 1 | factor( g ) )",
     "~ ( scale( x ) + ns( y , 2 ) + bs( x , df = 4 ) ) ^ 2 - 1 + I( f == 'a' )",
+    "y ~ cut( x , c( -5 , 0 , Inf ) ) + ifelse( x > 0 & f %in% c( 'a' ) , pi , sd( x ) ) + cs( 0 + f | g )",
+    "~ C( f , [ [ 1 , 0 ] , [ 0 , 1 ] , [ 2 , 5 ] ] ) + ns( x , knots = quantile( x , 1 : 2 / 3 ) ) + .",
+    "y ~ C( g , contr.treatment( 4 , 2 ) ) + interaction( f , ! x ) + factor( f , NULL , 1 : 3 ) + ( 1 | g & f )",
+    "y ~ ave( x , g ) + as.integer( f ) + pmax( x , 0 ) + C( f , { 'a' : seq( 1 , 3 ) } ) + rr( 0 + f | g , 2 )",
 ]
 TOKENS = [
     *" ".join(FORMULAS).split(),
@@ -91,7 +95,7 @@ def test_formulas():
         frame = outcome(" ".join(damaged(rng.choice(FORMULAS).split(), TOKENS, rng)), data)
         if frame is not None:
             n_results += 1
-            np.testing.assert_allclose(encode(frame, data).x, frame.x, atol=1e-9)
+            np.testing.assert_allclose(encode(frame, data).x[frame.rows], frame.x, atol=1e-9)
     assert n_results > 100
 
 

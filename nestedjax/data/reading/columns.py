@@ -22,6 +22,7 @@ MISSING = frozenset(["", "NA", ".", "#N/A", "NaN", "nan", "N/A", "n/a", "<NA>", 
 # These could be labels, but are no numbers.
 _MISSING_NUMBER = frozenset(["na", "n.a.", "null", "\\n", "#nv", "#n/d", *(cell.lower() for cell in MISSING)])
 _INVISIBLE = str.maketrans("\xa0", " ", "\u200b\u200e\u200f\ufeff")
+_PLAIN = re.compile("[-0-9.]+")
 _PADDED = re.compile("0[0-9]+")
 _DATE = re.compile("[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]")
 _DRESSED_NUMBER = re.compile(r"[<>≤≥~$€£(]?\s*[-+]?[0-9][0-9.,]*\s*[^0-9]{0,8}")
@@ -281,6 +282,8 @@ class TextColumn(Column):
         if self._spelt_values:
             return np.array([self._spelt_values.get(text, np.nan) for text in self._texts], float), stray
         decimal = self._decimal or "."
+        if decimal == "." and (plain := self._plain_numbers()) is not None:
+            return plain, stray
         for code, (cell, text) in enumerate(zip(self.cells, self._texts, strict=True)):
             if text in self._missing:
                 continue
@@ -290,6 +293,19 @@ class TextColumn(Column):
             elif text.lower() not in _MISSING_NUMBER:
                 stray[code] = True
         return values, stray & (self._counts > 0)
+
+    def _plain_numbers(self) -> np.ndarray | None:
+        """Read cells such as -1.5 at once, if all are so."""
+        texts = ["0" if text in self._missing else text for text in self._texts]
+        try:
+            values = np.array(list(map(float, texts))) if _PLAIN.fullmatch("".join(texts)) else None
+        except ValueError:
+            return None
+        return (
+            None
+            if values is None
+            else np.where([text in self._missing for text in self._texts], np.nan, values)
+        )
 
     @cached_property
     def _holds_numbers(self) -> bool:

@@ -109,11 +109,11 @@ class Dataset:
 
     def reshape_hint(self, sure: bool = True) -> str:
         """Say how to reshape a wide layout; if `sure`, only where the columns' names show one."""
-        stems = [re.sub(r"[0-9]+(?:[.,][0-9]+)?", "#", name.casefold()) for name in self.names]
+        stems = [re.sub(r"[0-9]+(?:[.,][0-9]+)?", "#", name.casefold()) for name in self.names[:100]]
         [(stem, count)] = Counter(stem for stem in stems if "#" in stem).most_common(1) or [("", 0)]
         if count < 2 + sure and (sure or len(self.names) < 3):
             return ""
-        alike = [name for name, own in zip(self.names, stems, strict=True) if own == stem]
+        alike = [name for name, own in zip(self.names, stems, strict=False) if own == stem]
         return (
             f"If {listing(alike, 3) if count > 1 else 'several columns'} hold repeated measurements, the "
             "layout is wide. Reshape it to long, with one row for each measurement, as pandas' melt and "
@@ -152,8 +152,9 @@ class Dataset:
 
     def numbers_at_once(self, names: Sequence[str]) -> np.ndarray | None:
         """Return a new (columns, rows) array, or None if the columns must be converted one by one."""
-        positions = [self._exact.get(name, -1) for name in names]
-        return None if self.fetch_block is None or -1 in positions else self.fetch_block(positions)
+        if self.fetch_block is None or not all(map(self._exact.__contains__, names)):
+            return None
+        return self.fetch_block(list(map(self._exact.__getitem__, names)))
 
     def labels(self, name: str | int) -> Factor:
         """Return a column as labels."""

@@ -25,8 +25,10 @@ def to_utf8(content: bytes, shown: str, encoding: str | None) -> tuple[bytes, tu
     elif b"\0" not in content and not _is_utf8(content):
         content, notes = _from_code_page(content, shown)
     if b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
         raise InputError(
-            f"{shown} is not a table in a known format. Save it as CSV or as a workbook; if it is text, name "
+            f"{shown} is not a table in a known format: it has a zero byte in line {line}. Save it as CSV or "
+            "as a workbook; if it is text, remove that byte or name "
             f"its encoding, as with {setting('encoding', 'utf-16')}."
         )
     while content.startswith(codecs.BOM_UTF8):
