@@ -1,7 +1,7 @@
 """A design laid out from its sizes, with no file and no response."""
 
 import numbers
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,13 @@ from nestedjax.support.limits import MAX_TERM_ORDER
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import counted, quoted
 
+Counts = int | Sequence[int] | np.ndarray
 
-def layout(*, rows: Any = 1, **stages: Any) -> dict[str, np.ndarray]:
+
+def layout(
+    *, rows: Counts = 1, **stages: Counts | Sequence[str] | Mapping[str, Any]
+) -> dict[str, np.ndarray]:
     """Lay out a design as a dict of columns. Each stage splits the groups of the stages before it.
-
-    Examples:
-        >>> one_way = layout(batch=6, rows=5)
-        >>> unbalanced = layout(sire=2, dam=[2, 3], rows=[4, 2, 3, 3, 1])
-        >>> split_plot = layout(block=6, variety=["old", "new"], nitrogen={"crossed": [0, 0.2, 0.4]})
 
     Args:
         rows: The number of rows in each of the last groups, or a list with one number for each.
@@ -29,6 +28,13 @@ def layout(*, rows: Any = 1, **stages: Any) -> dict[str, np.ndarray]:
 
     Returns:
         A column for each stage. Counted levels are labelled by the stage's initial: "b1", "b2" and so on.
+
+    Examples:
+        >>> import nestedjax as nj
+        >>> len(nj.layout(batch=6, rows=5)["batch"])
+        30
+        >>> unbalanced = nj.layout(sire=2, dam=[2, 3], rows=[4, 2, 3, 3, 1])
+        >>> split_plot = nj.layout(block=6, variety=["old", "new"], nitrogen={"crossed": [0, 0.2, 0.4]})
     """
     if not 1 <= len(stages) <= MAX_TERM_ORDER:
         raise InputError(f"A layout needs from 1 to {MAX_TERM_ORDER} stages, as in layout(batch=6, rows=5).")

@@ -1,6 +1,6 @@
 """Options for reading a data file. Standard library only, so that `--help` stays fast."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from nestedjax.errors import InputError
@@ -17,6 +17,12 @@ class ReadOptions:
         decimal: The decimal mark, "." or ",".
         header: Number (from 1) of the line that holds the column names.
         missing: Cells that mean a missing value, such as -999, in place of NA and the like.
+
+    Examples:
+        >>> import nestedjax as nj
+        >>> read = nj.ReadOptions(missing=["-999"])
+        >>> nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"), read=read).n_dropped
+        0
     """
 
     sheet: str | None = None
@@ -24,7 +30,7 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     header: int | None = None
-    missing: tuple[str, ...] | None = None
+    missing: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -178,6 +178,13 @@ def ave(columns: list[Any], state: State) -> np.ndarray:
     return np.array([*(means[level] for level in cells.levels), np.nan])[cells.codes]
 
 
+def dummy(f: Factor, state: State, level: Any) -> np.ndarray:
+    """lme4's indicator of one level, as a number."""
+    if not state:
+        state["level"] = f.levels[position_of(level, f.levels)]
+    return np.where(f.codes < 0, np.nan, f.codes_among([state["level"]]) == 0)
+
+
 def as_number(x: np.ndarray | Factor, state: State) -> np.ndarray:
     """Numbers as they are, dates as days, and other labels as their place among the levels, from 1."""
     if not isinstance(x, Factor):

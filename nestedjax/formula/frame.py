@@ -69,7 +69,7 @@ class Frame:
         values: The rows of each variable of the fixed terms.
         residual: The structure of the errors, or None if they are independent.
         places: Names the kept rows in messages.
-        context: What may explain a refusal of this frame, as sentences.
+        context: Sentences that may explain a refusal, each with words that the refusal must have.
         index: The index of all the data's rows, if they were a pandas frame.
     """
 
@@ -93,7 +93,7 @@ class Frame:
     values: dict[Node, Values] = field(repr=False)
     residual: Residual | None
     places: Places = field(repr=False)
-    context: tuple[str, ...] = ()
+    context: dict[str, str] = field(default_factory=dict)
     index: Any = field(default=None, repr=False)
 
     @property
@@ -192,18 +192,20 @@ class Frame:
             values=recipe.fixed.evaluate(scope),
             residual=recipe.residual.build(scope, places) if recipe.residual else None,
             places=places,
-            context=(),
+            context={},
             index=None,
         )
 
 
 @contextmanager
-def explained(context: Sequence[str]) -> Iterator[None]:
+def explained(context: Mapping[str, str]) -> Iterator[None]:
     """Add to a refusal what may have caused it, such as the rows that were dropped."""
     try:
         yield
     except InputError as error:
-        error.args = (" ".join([str(error), *(note for note in context if note not in str(error))]),)
+        message = str(error)
+        notes = (note for note, words in context.items() if words in message and note not in message)
+        error.args = (" ".join([message, *notes]),)
         raise
 
 
@@ -265,7 +267,8 @@ def build_frame(
         dict.fromkeys(node for term in made for node in term),
     )
     places = table.place.take(rows)
-    with explained(dropped):
+    context = dict.fromkeys(dropped, "")
+    with explained(context):
         x, fixed, values = build_matrix(parsed.fixed, scope, MAX_COLUMNS)
         terms, plans = random_terms(parsed.bars, scope)
         structure = errors.build(scope, places) if errors else None
@@ -275,7 +278,12 @@ def build_frame(
         *parsed.notes,
         *(note for name, kind in scope.columns for note in table.column(name).notes(kind, name)),
         *dropped,
-        *(note for use, own in scope.columns.items() if use not in partners for note in doubts(use[0], own)),
+        *(
+            note
+            for use, own in scope.columns.items()
+            if use not in partners
+            for note in doubts(use[0].strip("`"), own)
+        ),
         *(summary_notes(scope) if responses.nodes else ()),
         *reused_label_notes(parsed.bars, scope),
         *term_notes(terms, plans, scope),
@@ -283,7 +291,8 @@ def build_frame(
     ]
     columns = {use: scope.columns[use] for use in needed + partners}
     kinds = {use: "labels" if isinstance(columns[use], Factor) else "numbers" for use in replayed}
-    is_one_row_each = any(len(term.levels) == len(rows) for term in terms)
+    if not dropped[1:] and any(len(term.levels) == len(rows) for term in terms):
+        context[source.reshape_hint(sure=False)] = "cannot be told from"
     return Frame(
         formula=formula,
         response=None if y is None else _response_name(parsed),
@@ -305,10 +314,7 @@ def build_frame(
         values=values,
         residual=structure,
         places=places,
-        context=(
-            *dropped,
-            *([source.reshape_hint(sure=False)] if is_one_row_each and not dropped[1:] else []),
-        ),
+        context=context,
         index=source.index,
     )
 

@@ -124,6 +124,8 @@ FUNCTIONS: dict[str, Function] = {
     "as.logical": Function(lambda x, state: truth(x != 0, np.isnan(x))),
     **dict.fromkeys(("as.numeric", "as.double"), Function(factors.as_number, ("scores",))),
     "as.integer": Function(lambda x, state: np.trunc(factors.as_number(x, state)), ("scores",)),
+    "as.vector": Function(lambda x, state: x),
+    "dummy": Function(factors.dummy, _LABELS),
     "ave": Function(factors.ave, ("numbers", "labels", ...)),
     **{
         name: Function(getattr(bases, name), skips_gaps=True)

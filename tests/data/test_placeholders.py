@@ -92,6 +92,9 @@ def test_a_wide_layout_gets_a_hint():
     for formula in ("y ~ week + (1 | id)", "`week 1` ~ (1 | id)"):
         with pytest.raises(nj.InputError, match=r"'week 1', 'week 2', 'week 3' hold .* Reshape it to long"):
             nj.fit(formula, wide)
+    with pytest.raises(nj.InputError) as other:
+        nj.fit("`week 1` ~ (1 | id)", wide, covariances={"herd": None})
+    assert "Reshape" not in str(other.value)
 
 
 def test_a_header_in_angle_brackets():

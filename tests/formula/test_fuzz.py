@@ -31,8 +31,9 @@ FORMULAS = [
     "~ ( scale( x ) + ns( y , 2 ) + bs( x , df = 4 ) ) ^ 2 - 1 + I( f == 'a' )",
     "y ~ cut( x , c( -5 , 0 , Inf ) ) + ifelse( x > 0 & f %in% c( 'a' ) , pi , sd( x ) ) + cs( 0 + f | g )",
     "~ C( f , [ [ 1 , 0 ] , [ 0 , 1 ] , [ 2 , 5 ] ] ) + ns( x , knots = quantile( x , 1 : 2 / 3 ) ) + .",
-    "y ~ C( g , contr.treatment( 4 , 2 ) ) + interaction( f , ! x ) + factor( f , NULL , 1 : 3 ) + ( 1 | g & f )",
-    "y ~ ave( x , g ) + as.integer( f ) + pmax( x , 0 ) + C( f , { 'a' : seq( 1 , 3 ) } ) + rr( 0 + f | g , 2 )",
+    "y ~ C( g , contr.treatment( 4 , 2 ) ) + interaction( f , ! x ) + factor( f , NULL , 1 : 3 )",
+    "y ~ ave( x , g ) + as.integer( f ) + pmax( x , 0 ) + C( f , { 'a' : seq( 1 , 3 ) } )",
+    "y ~ rr( 0 + f | g , 2 ) + diag( 0 + f | g ) + ( 1 | g & f )",
 ]
 TOKENS = [
     *" ".join(FORMULAS).split(),

@@ -135,6 +135,12 @@ def test_a_dot_leaves_out_groupings_and_weights():
     assert build_frame("y ~ . - f + (1 | f)", DATA).notes == ()
 
 
+def test_an_indicator_as_a_slope():
+    frame = build_frame("y ~ (0 + dummy(f, 'b') | h)", DATA)
+    assert_array_equal(frame.terms[0].z[:, 0], DATA.f == "b")
+    assert encode(frame, {"f": ["a"]}).terms[0].z.tolist() == [[0]]
+
+
 def test_a_column_outranks_a_constant():
     assert_array_equal(build_frame("y ~ 0 + I(2 * pi)", DATA.assign(pi=i)).x[:, 0], 2 * i)
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from nestedjax.data.factors import TRUTH, Factor, NumberLabels
 from nestedjax.data.options import ReadOptions
-from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn, TextColumn
+from nestedjax.data.reading.columns import CodedNumbers, Column, NumberColumn
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.data.reading.numerals import Style
+from nestedjax.data.reading.text_column import TextColumn
 from nestedjax.data.times import elapsed_text
 from nestedjax.errors import InputError
 from nestedjax.support.wording import counted, quoted

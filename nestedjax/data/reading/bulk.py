@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.data.reading.columns import MISSING, Column, NumberColumn, TextColumn
+from nestedjax.data.reading.columns import Column, NumberColumn
 from nestedjax.data.reading.dataset import Dataset, Places
 from nestedjax.data.reading.grid import Row, is_comment
 from nestedjax.data.reading.numerals import Style, marks_shown
+from nestedjax.data.reading.text_column import MISSING, TextColumn
 
 _BLOCK = 2**17  # bytes scanned at a time, to stay in cache
 

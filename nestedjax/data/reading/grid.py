@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nestedjax.data.options import ReadOptions, setting
-from nestedjax.data.reading.columns import MISSING, TextColumn, clean_text
 from nestedjax.data.reading.dataset import Dataset, Places
 from nestedjax.data.reading.numerals import Style, is_number, marks_shown
+from nestedjax.data.reading.text_column import MISSING, TextColumn, clean_text
 from nestedjax.data.summaries import summary_rows
 from nestedjax.errors import InputError
 from nestedjax.support.wording import quoted
