@@ -69,6 +69,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "[": lambda *values: np.array(values),
     "seq": _seq,
     "rep": _rep,
+    "rev": lambda values: np.ravel(values)[::-1],
     "matrix": _matrix,
     "rbind": lambda *rows: np.vstack(rows),
     **dict.fromkeys(("cbind", "{"), _columns),

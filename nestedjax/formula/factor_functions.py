@@ -178,6 +178,11 @@ def ave(columns: list[Any], state: State) -> np.ndarray:
     return np.array([*(means[level] for level in cells.levels), np.nan])[cells.codes]
 
 
+def unique(f: Factor, state: State) -> list[str]:
+    """The labels in the order in which they first occur."""
+    return [f.levels[code] for code in dict.fromkeys(f.codes.tolist()) if code >= 0]
+
+
 def dummy(f: Factor, state: State, level: Any) -> np.ndarray:
     """lme4's indicator of one level, as a number."""
     if not state:

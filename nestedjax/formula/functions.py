@@ -95,7 +95,7 @@ def _simple(function: Callable[[Any], Any]) -> Function:
 
 
 def _summary(function: Callable[[np.ndarray], Any]) -> Function:
-    return Function(lambda x, state, na_rm=True: function(x), gives="summary", skips_gaps=True)
+    return Function(lambda x, state, na_rm=True: function(x), gives="summary")
 
 
 def _extreme(function: np.ufunc) -> Function:
@@ -147,5 +147,7 @@ FUNCTIONS: dict[str, Function] = {
     "IQR": _summary(lambda x: np.subtract(*np.quantile(x, [0.75, 0.25]))),
     "range": _summary(lambda x: np.array([x.min(), x.max()])),
     "length": _summary(lambda x: float(len(x))),
-    "quantile": Function(_quantile, gives="summary", skips_gaps=True),
+    "unique": Function(factors.unique, _LABELS, "summary"),
+    "levels": Function(lambda f, state: f.sorted(natural=False).levels[:], _LABELS, "summary"),
+    "quantile": Function(_quantile, gives="summary"),
 }

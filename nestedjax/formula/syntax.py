@@ -18,6 +18,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _PATTERN = re.compile(r"[\w.]*[*?][\w.*?]*(?=\s*[,)])")
+_FIRST_COLUMN = re.compile(r"\[\s*,\s*1\s*\]")  # R's scale(x) is a matrix, and scale(x)[, 1] its column.
 _SPACE = re.compile(r"\s*")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 # Loosest first. Powers bind tighter than a sign, and are read with it.
@@ -260,6 +261,9 @@ class _Parser:
             if not self.accept(","):
                 break
         self.close(end)
+        if function == "scale" and (match := _FIRST_COLUMN.match(self.source, self.start)):
+            self.stop = match.end()
+            self.advance()
         return Call(function, tuple(arguments), tuple(keywords))
 
     def mapping(self) -> Call:

@@ -231,9 +231,9 @@ class Scope:
         assert isinstance(node, Call | Chain)
         if is_summary(node):
             assert isinstance(node, Call)
-            if np.size(value := self._summary(node)) != 1:
+            if np.size(value := self._summary(node)) != 1 or isinstance(value, list):
                 raise InputError(
-                    f"In the formula, {node} gives several numbers, and stands where one is needed."
+                    f"In the formula, {node} gives a list, and stands where one number is needed."
                 )
             return np.full(self.n_rows, np.ravel(value)[0])
         inputs = [self.variable(part, kind, strict and not _is_choice(node)) for part, kind in _inputs(node)]
@@ -248,9 +248,11 @@ class Scope:
 
     def _summary(self, call: Call) -> Any:
         if call not in self.states:
-            x = self.numbers(call.arguments[0])
+            x = self.variable(*_inputs(call)[0])
             with computing(call):
-                self.states[call] = {"value": self._apply(call, x[~np.isnan(x)], {})}
+                self.states[call] = {
+                    "value": self._apply(call, take_rows(x, np.flatnonzero(~is_missing(x))), {})
+                }
         return self.states[call]["value"]
 
     def _call(self, call: Call, inputs: list[Any]) -> Values:

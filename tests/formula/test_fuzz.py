@@ -49,6 +49,8 @@ TOKENS = [
         "TRUE",
         "exp(",
         "C(",
+        "unique(",
+        "rev(",
         "center(",
         "sqrt(",
         "é",

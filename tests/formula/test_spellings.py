@@ -117,6 +117,9 @@ def test_names():
     assert names("lg * h + (x > 5) + I(w > 4)") == ("lg", "h[T.v]", "x > 5", "I(w > 4)", "lg:h[T.v]")
     assert names("cut(x, 3)") == ("cut(x, 3)[T.(3.5,6.5]]", "cut(x, 3)[T.(6.5,9.51]]")
     assert names("(f %in% c('a', 'c'))") == ("f %in% c('a', 'c')",)
+    assert names("scale(x)[, 1]") == ("scale(x)",)
+    assert names("factor(f, rev(levels(f)))")[1] == "factor(f, rev(levels(f)))[T.a]"
+    assert build_frame("~ 0 + C(f, levels=unique(f))", DATA[2:]).x[:3].tolist() == np.eye(3).tolist()
     assert names("ordered(f)") == ("ordered(f)[.L]", "ordered(f)[.Q]")
     assert names("C(k, Treatment(3))") == ("C(k, Treatment(3))[T.1]", "C(k, Treatment(3))[T.2]")
 
@@ -163,7 +166,7 @@ def test_labels_as_numbers():
         ("factor(f, levels = c('A', 'B'))", "no row has"),
         ("I(f %in% c('a', 'z'))", "no row has that label: 'z'"),
         ("I(f > 'a')", "Use %in%"),
-        ("I(x - range(x))", "several numbers"),
+        ("I(x - range(x))", "gives a list"),
         ("I(x * factor(f))", "is a factor"),
         ("ifelse(x > 5, 1)", "needs 3 arguments"),
         ("ifelse(x > 1, log(x - 2), 0)", "not a finite number"),
