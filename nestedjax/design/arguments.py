@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedjax.design.design import Design
-from nestedjax.design.parameters import Params
+from nestedjax.design.parameters import Params, admissible_components
 from nestedjax.errors import InputError
 from nestedjax.support.wording import listing, quoted
 
@@ -53,8 +53,8 @@ def prior_ratios(design: Design, prior: Any) -> Any:
 
 def known_components(design: Design, variances: Any, what: str = "variances") -> Any:
     """Return the components for variances, or for `Params`, which can hold covariances too."""
-    covariances = variances.covariances if isinstance(variances, Params) else None
-    variances = variances.variances if isinstance(variances, Params) else variances
+    given = variances if isinstance(variances, Params) else Params(None, variances)
+    variances, covariances = given.variances, given.covariances
     names, others = design.variance_names, design.covariance_names
     wanted = (
         f"{what} must hold one finite number for each of: {', '.join(names)}. The last is positive, "
@@ -68,12 +68,15 @@ def known_components(design: Design, variances: Any, what: str = "variances") ->
         rest = _numbers(
             covariances, others, f"covariances must hold numbers for: {', '.join(others)}.", least=-np.inf
         )
-    if not (isinstance(own, np.ndarray) and isinstance(rest, np.ndarray)):
-        joined = jnp.concatenate([own, rest])
-        return design.from_user.astype(joined.dtype) @ joined
-    components = design.from_user @ np.concatenate([own, rest])
-    require_semidefinite(design, components)
-    return components
+    parts = [own, rest]
+    if design.structure_names:
+        wanted = (
+            f"{what} must be Params, whose structure holds numbers for: {', '.join(design.structure_names)}."
+        )
+        parts.append(_numbers(given.structure, design.structure_names, wanted, least=-np.inf))
+    if not all(isinstance(part, np.ndarray) for part in parts):
+        return design.parameters.components(jnp.concatenate(parts))
+    return admissible_components(design, np.concatenate(parts))
 
 
 def true_components(model: Any, variances: Any) -> np.ndarray:
@@ -86,17 +89,6 @@ def true_components(model: Any, variances: Any) -> np.ndarray:
             f"one for each of {listing(model._design.variance_names)}, or pass a fit."
         )
     return model._solution.working
-
-
-def require_semidefinite(design: Design, components: np.ndarray, rounding: float = 1e-10) -> None:
-    """Refuse components in which a correlated term has no covariance matrix."""
-    for term in design.terms:
-        values = np.linalg.eigvalsh(components[np.array(term.slots)])
-        if values[0] < -rounding * values[-1]:
-            raise InputError(
-                f"The variances and covariances of '{term.source.group}' imply a correlation beyond ±1. "
-                "Give smaller covariances."
-            )
 
 
 def _numbers(

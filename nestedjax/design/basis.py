@@ -125,7 +125,7 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
     cells = (
         common_refinement(partitions) if worthwhile and not rowwise and whiten.error_root is None else None
     )
-    shared = whiten(terms[0].columns() if scalar else _span(terms))
+    shared = whiten(_span(terms) if not scalar else terms[0].columns() if terms else np.ones((1, n)))
     cell_basis = np.zeros((0, n)) if cells is None else orthonormal_in_cells(shared, cells)
 
     def coordinates(whitened: np.ndarray) -> np.ndarray:
@@ -165,7 +165,7 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
 
 
 def _share_one_column(terms: list[Term]) -> bool:
-    first = terms[0].z
+    first = terms[0].z if terms else None
     if first is None:
         return all(term.z is None for term in terms)
     return len(first) == 1 and all(term.z is not None and np.array_equal(term.z, first) for term in terms)

@@ -18,15 +18,16 @@ from nestedjax.design.search_grid import plan
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
+from nestedjax.likelihood.parameters import LinearParameters, Parameters
 from nestedjax.likelihood.problem import Problem, Unpadded
 from nestedjax.runtime.padding import Padding
-from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.compression import Compression, Gather
 
 # The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.
 _PILOT_WEIGHT = 1e-3
 # Up to this many coordinates, a single fit gains less from a special structure than it takes to compile one.
 _SMALL = 1024
+LINEAR_MODEL = "a model with a random term, independent errors and no ar1, cs or rr term"
 
 
 class Design:
@@ -40,9 +41,13 @@ class Design:
         aliased: Those that are.
         variance_names: In the formula's order, with `residual` last.
         covariance_names: The covariances within correlated terms.
-        to_user: Takes components (see `likelihood.problem`) to the user's variances, then covariances.
+        bounds: The bounds of the other parameters, by name. Only a structured design has any.
+        parameters: The map from components (see `likelihood.problem`) to all three, in that order.
+        to_user: That map as a matrix, where it is linear.
         from_user: Its inverse.
     """
+
+    is_structured = False
 
     def __init__(self, frame: Frame, covariances: Mapping[str, Any] | None = None) -> None:
         require_groups(frame)
@@ -52,17 +57,47 @@ class Design:
         self.terms = build_terms(frame, of_terms)
         root_weights = None if frame.weights is None else np.sqrt(frame.weights)
         self.whitening = Whitening(root_weights, _error_root(self.covariances.get("residual"), frame))
-        self.compressed = compress(frame, self.terms, self.whitening)
+        self._problems: dict[tuple[bool, bool], tuple[Problem, float]] = {}
+        self._padding, self._thorough = Padding(False), False
+        self.bounds: dict[str, tuple[float, float]] = {}
+        self._analyse()
         self.coef_names = tuple(frame.coef_names[j] for j in self.compressed.kept)
         self.aliased = tuple(name for name in frame.coef_names if name not in self.coef_names)
+
+    def _analyse(self) -> None:
+        """Compress the rows, name the parameters, and refuse those that cannot be estimated."""
+        self.compressed = compress(self.frame, self.terms, self.whitening)
         self.variance_names, self.covariance_names = component_names(self.terms)
         self._effective_groups = require_identifiable(
             self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names]
         )
         self.to_user = component_map(self.terms)
         self.from_user = np.linalg.inv(self.to_user)
-        self._problems: dict[tuple[bool, bool], tuple[Problem, float]] = {}
-        self._padding, self._thorough = Padding(False), False
+        self.parameters: Parameters = LinearParameters(self.to_user, self.from_user)
+
+    @property
+    def structure_names(self) -> tuple[str, ...]:
+        """The parameters that are neither variances nor covariances."""
+        return tuple(self.bounds)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The variances, the covariances and the others."""
+        return (*self.variance_names, *self.covariance_names, *self.bounds)
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return len(self.parameter_names)
+
+    def refusal(self, what: str, cure: str) -> InputError:
+        """Return the error that refuses something to a structured design."""
+        return InputError(f"{what} needs {LINEAR_MODEL}. {cure}")
+
+    def require_linear(self, what: str, cure: str) -> None:
+        """Refuse something to a structured design."""
+        if self.is_structured:
+            raise self.refusal(what, cure)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -130,11 +165,17 @@ class Design:
         """Pad a response for the problem of a single data set."""
         return self.padding(True)(y)
 
-    @in_full_precision
+    def parts(self, components: Any) -> tuple[Any, Any, Any]:
+        """Return the user's variances, covariances and other parameters, along the last axis."""
+        user = (
+            self.parameters.values(components) if self.covariance_names or self.is_structured else components
+        )
+        first, second = len(self.variance_names), self.size - len(self.bounds)
+        return user[..., :first], user[..., first:second], user[..., second:]
+
     def split(self, components: Any) -> tuple[Any, Any]:
-        """Return the user's variances and covariances, along the last axis."""
-        user = components @ self.to_user.T.astype(components.dtype) if self.covariance_names else components
-        return user[..., : len(self.variance_names)], user[..., len(self.variance_names) :]
+        """Return the user's variances and covariances."""
+        return self.parts(components)[:2]
 
     def _built(self, single: bool, rowwise: bool) -> tuple[Problem, float]:
         if (single, rowwise) not in self._problems:
@@ -145,12 +186,19 @@ class Design:
         return self._problems[single, rowwise]
 
     def _assemble(self, design: Compressed, single: bool, rowwise: bool) -> tuple[Problem, float]:
-        pad, exact = self.padding(single), Padding(False)
+        pad = self.padding(single)
         choice = self.choice(design, single, rowwise)
         cone, grid = plan(design, choice.cost, single, self._effective_groups)
         if pad.points and grid.whole:  # The spacing stays, so that a climb starts where it would without.
             counts = (Padding(True, pad.points).size(max(grid.counts)),) * len(grid.counts)
             grid = replace(grid, counts=counts, thorough=grid.thorough or self._thorough)
+        effects = tuple(effect_of(term, pad) for term in design.terms)
+        return self._problem(design, single, choice.structure, effects, cone, grid), choice.cost
+
+    def _problem(
+        self, design: Compressed, single: bool, structure: Any, effects: Any, cone: Any, grid: Any
+    ) -> Problem:
+        pad, exact = self.padding(single), Padding(False)
         x = pad.flat(design.x)
         weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
         root_weights, error_root = self.whitening.root_weights, self.whitening.error_root
@@ -167,10 +215,10 @@ class Design:
             cells=pad.size(design.x.shape[-1]),
         )
         scalars: Any = np.array([self.n, design.error_df, self.whitening.log_det()])
-        problem = Problem(
+        return Problem(
             compression=compression,
-            structure=choice.structure,
-            effects=tuple(effect_of(term, pad) for term in design.terms),
+            structure=structure,
+            effects=effects,
             x=x,
             within_x=exact(design.within_x),
             basis=exact(design.basis),
@@ -186,7 +234,6 @@ class Design:
             unroll=not single,
             unpadded=_unpadded(design) if pad.enabled and not single else None,
         )
-        return problem, choice.cost
 
     def _coefficients_of_ones(self) -> np.ndarray:
         """Return coefficients that give a column of ones exactly, or zeros if no term's do."""

@@ -14,12 +14,7 @@ _CONFOUNDED = 1e-10
 
 
 def require_groups(frame: Frame) -> None:
-    """Refuse a formula with no random term, and a grouping with one level."""
-    if not frame.terms:
-        raise InputError(
-            f"The formula '{frame.formula}' has no random term. Add one for the column that groups the "
-            "rows, as in y ~ x + (1 | group)."
-        )
+    """Refuse a grouping with one level."""
     for term in frame.terms:
         if len(term.levels) < 2:
             raise InputError(

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nestedjax.design.design import Design
@@ -20,11 +22,17 @@ class Params:
         coef: The fixed effects, in the order of `model.coef_names`.
         variances: In the order of `model.variance_names`, with the residual's last.
         covariances: Within correlated terms, in the order of `model.covariance_names`. None means zeros.
+        structure: Correlations, ranges, powers and loadings, in the order of `model.structure_names`.
+
+    Examples:
+        >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> y = model.simulate(1, nj.Params(coef=[0.0, 1.0], variances={"dialyzer": 2.0, "residual": 1.0}))
     """
 
     coef: Any
     variances: Any
     covariances: Any = None
+    structure: Any = None
 
 
 @pytree
@@ -37,6 +45,7 @@ class Estimate:
         covariances: As in `Params`; empty unless the model has correlated terms.
         loglik: The log-likelihood that the method maximises, or else the restricted one.
         converged: False where the other fields cannot be trusted.
+        structure: As in `Params`; None unless the model has such parameters.
     """
 
     coef: Any
@@ -44,18 +53,19 @@ class Estimate:
     covariances: Any
     loglik: Any
     converged: Any
+    structure: Any = None
 
     @property
     def params(self) -> Params:
         """The estimate as parameters, to simulate from or to evaluate a likelihood at."""
-        return Params(self.coef, self.variances, self.covariances)
+        return Params(self.coef, self.variances, self.covariances, self.structure)
 
     @staticmethod
     def of(design: Design, solution: Solution) -> "Estimate":
         """Put a solution in the user's terms."""
-        return Estimate(
-            solution.coef, *design.split(solution.components), solution.loglik, solution.converged
-        )
+        variances, covariances, structure = design.parts(solution.components)
+        own = structure if design.structure_names else None
+        return Estimate(solution.coef, variances, covariances, solution.loglik, solution.converged, own)
 
 
 def coefficients(design: Design, coef: Any) -> Array:
@@ -63,19 +73,58 @@ def coefficients(design: Design, coef: Any) -> Array:
     return _vector("coef", coef, design.coef_names)
 
 
-def components(design: Design, variances: Any, covariances: Any = None) -> Array:
-    """Check the user's variances and covariances, and return the components."""
-    own = _vector("variances", variances, design.variance_names)
+def values(design: Design, variances: Any, covariances: Any = None, structure: Any = None) -> Array:
+    """Check the lengths of the user's variances, covariances and other parameters, and join them."""
+    parts = [_vector("variances", variances, design.variance_names)]
     if covariances is None:
         covariances = [0.0] * len(design.covariance_names)
-    others = _vector("covariances", covariances, design.covariance_names)
-    if not design.covariance_names:
-        return own
-    return design.from_user.astype(own.dtype) @ jnp.concatenate([own, others])
+    parts.append(_vector("covariances", covariances, design.covariance_names))
+    if structure is not None or design.structure_names:
+        parts.append(_vector("structure", structure, design.structure_names))
+    return jnp.concatenate(parts) if design.size > len(design.variance_names) else parts[0]
+
+
+def components(design: Design, variances: Any, covariances: Any = None, structure: Any = None) -> Array:
+    """Check the user's parameters, and return the components."""
+    own = values(design, variances, covariances, structure)
+    if not design.is_structured:
+        return design.parameters.components(own) if design.covariance_names else own
+    if not isinstance(own, jax.core.Tracer):
+        admissible_components(design, np.asarray(own, float), 1e3 * float(jnp.finfo(own.dtype).eps))
+    return design.parameters.components(own)
+
+
+def admissible_components(design: Design, given: np.ndarray, rounding: float = 1e-10) -> np.ndarray:
+    """Return the components of the user's parameters, or refuse those that no covariance matrix has."""
+    named = dict(zip(design.structure_names, given[design.size - len(design.bounds) :], strict=True))
+    for name, (low, high) in design.bounds.items():
+        if not low - rounding <= named[name] <= high + rounding:
+            raise InputError(f"'{name}' must lie between {low:g} and {high:g}. It is {named[name]:g}.")
+    found = design.parameters.components(given)
+    if not np.isfinite(found).all():
+        raise InputError(
+            "These parameters give no covariance matrix: a variance of the errors is zero or less, or "
+            "covariances or correlations are too large to hold together. Give smaller ones."
+        )
+    require_semidefinite(design, found, rounding)
+    return found
+
+
+def require_semidefinite(design: Design, components: np.ndarray, rounding: float = 1e-10) -> None:
+    """Refuse components in which a correlated term has no covariance matrix."""
+    for term in design.terms:
+        spectrum = np.linalg.eigvalsh(components[np.array(term.slots)]) if term.slots[0] else [0]
+        if spectrum[0] < -rounding * spectrum[-1]:
+            raise InputError(
+                f"The variances and covariances of '{term.source.group}' imply a correlation beyond ±1. "
+                "Give smaller covariances."
+            )
 
 
 def _vector(what: str, values: Any, names: tuple[str, ...]) -> Array:
     wanted = f"{what} must hold {len(names)} numbers, for {', '.join(names) or 'nothing'}"
+    if values is None:
+        raise InputError(f"{wanted}. Give them as {what}=.")
     if isinstance(values, dict):
         values = {spelt_among(name, names): value for name, value in values.items()}
         if set(values) != set(names):

@@ -42,6 +42,13 @@ class Partition:
         sums = [np.bincount(self.codes, row, self.count) for row in values.reshape(-1, self.codes.size)]
         return np.reshape(sums, (*values.shape[:-1], self.count))
 
+    def ranks(self, order: np.ndarray | None = None) -> np.ndarray:
+        """Number the units of each group from zero: as they come, or in an order that goes group by group."""
+        order = np.argsort(self.codes, kind="stable") if order is None else order
+        sizes, ranks = np.bincount(self.codes), np.empty(order.size, np.intp)
+        ranks[order] = np.arange(order.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return ranks
+
     def on(self, finer: "Partition") -> "Partition":
         """Return this grouping of the groups of a finer one."""
         return Partition(self.codes[finer.member], self.count)

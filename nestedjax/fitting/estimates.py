@@ -90,8 +90,11 @@ def cautions(fit: Fit) -> list[str]:
         for name, value in fit.variances.items()
         if value < 0 and not np.array_equal(fit._solution.components, fit._solution.working)
     ]
-    ratios = fit._solution.working[: len(fit.variances) - 1] / fit._solution.working[-1]
-    if fit._design.compressed.error_df == 0 and np.max(ratios / fit._problem.cone.floor) > _NO_RESIDUAL:
+    ratios = fit._solution.working[: fit._problem.cone.floor.size] / fit._solution.working[-1]
+    if (
+        fit._design.compressed.error_df == 0
+        and np.max(ratios / fit._problem.cone.floor, initial=0) > _NO_RESIDUAL
+    ):
         messages.append(
             "The residual variance is estimated at nearly zero: the random terms account for all the "
             "variation. Repeated records on a level would separate the two."

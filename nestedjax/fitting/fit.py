@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
+from nestedjax.design.structured import design_for
 from nestedjax.errors import NestedjaxWarning
 from nestedjax.fitting.result import Fit
 from nestedjax.formula.frame import build_frame, explained
@@ -24,6 +25,7 @@ def fit(
     offset: str | ArrayLike | None = None,
     covariances: Mapping[str, Any] | None = None,
     read: ReadOptions | None = None,
+    residual: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a linear mixed model, in float64.
@@ -36,6 +38,8 @@ def fit(
         offset: A column that enters the mean with a coefficient of one.
         covariances: For a random term, the known covariance of its levels; for `residual`, that of the rows.
         read: How to read a file.
+        residual: A structure of the errors to estimate, such as `ar1(time | subject)`. With it, the formula
+            needs no random term.
         **options: The method's own: `optimizer=` (an optax one, for ML and REML), `prior=` (ratios to
             start from or to lean on), `truncate=` (cut negative variances at zero), `max_iterations=`,
             `invariant=` (for `seely`), `variances=` (for `gls`), `variance_method=` (for `ols` and its
@@ -52,9 +56,9 @@ def fit(
         >>> round(fit.loglik, 2)
         -343.93
     """
-    frame = build_frame(formula, data, weights=weights, offset=offset, read=read)
+    frame = build_frame(formula, data, weights=weights, offset=offset, read=read, residual=residual)
     with explained(frame.context), waiting("Fitting"):
-        design = Design(frame, covariances)
+        design = design_for(frame, covariances)
         inputs = [data, *design.covariances.values()]
         paths = tuple(given for given in inputs if isinstance(given, str | os.PathLike))
         result = _solved(design, method, options, paths)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nestedjax.design.design import Design
+from nestedjax.design.structured import design_for
 from nestedjax.errors import InputError
 from nestedjax.fitting import evaluation
 from nestedjax.fitting.comparison import bootstrap_p, checked_method, chi2_p
@@ -136,4 +137,4 @@ def _without(terms: Sequence[Term], term: Term) -> tuple[Term, ...]:
 def _design(fit: Fit, fixed: tuple[Term, ...], bars: tuple[Bar, ...]) -> Design:
     frame = fit._design.frame.with_terms(fixed, bars)
     kept = {"residual", *(term.group for term in frame.terms)}
-    return Design(frame, {name: given for name, given in fit._design.covariances.items() if name in kept})
+    return design_for(frame, {name: given for name, given in fit._design.covariances.items() if name in kept})

@@ -54,6 +54,7 @@ class Fit:
         coef_covariance: Their covariance matrix, in the order of `coef`.
         variances: The variances, by name, with `residual` last.
         covariances: The covariances within correlated terms. `x|a` is that of slope x with a's intercept.
+        structure: The correlations, ranges, powers and loadings of structured errors and terms, by name.
         loglik: The log-likelihood that the method maximises, or else the restricted one.
         converged: Whether the method reached its solution; for ML and REML, whether the KKT conditions hold.
 
@@ -78,7 +79,7 @@ class Fit:
         with jax.enable_x64(True):
             self._estimator = bind(design, method, single=True, **options)
         self._response, self._solution, covariance = estimates.solve(design, self._estimator, y)
-        variances, covariances = design.split(self._solution.components)
+        variances, covariances, structure = design.parts(self._solution.components)
         self.formula: str = design.frame.formula
         self.method: str = method
         self.n_obs: int = design.n
@@ -90,6 +91,7 @@ class Fit:
         self.coef_covariance: np.ndarray = covariance
         self.variances: dict[str, float] = estimates.named(design.variance_names, variances)
         self.covariances: dict[str, float] = estimates.named(design.covariance_names, covariances)
+        self.structure: dict[str, float] = estimates.named(design.structure_names, structure)
         self.loglik: float = float(self._solution.loglik)
         self.converged: bool = bool(self._solution.converged)
 
@@ -103,7 +105,7 @@ class Fit:
     @property
     def params(self) -> Params:
         """The estimates as parameters, to simulate from."""
-        parts = self.coef, self.variances, self.covariances
+        parts = self.coef, self.variances, self.covariances, *[self.structure] * bool(self.structure)
         return Params(*(np.array(list(part.values())) for part in parts))
 
     @property
@@ -131,7 +133,7 @@ class Fit:
 
     @property
     def _n_parameters(self) -> int:
-        return len(self.coef) + len(self.variances) + len(self.covariances)
+        return len(self.coef) + self._design.size
 
     @property
     def boundary(self) -> list[str]:

@@ -17,6 +17,7 @@ from jax import Array
 from nestedjax.distributions import chi2_sf
 from nestedjax.distributions.roots import find_root
 from nestedjax.inference.backend import Numbers
+from nestedjax.inference.derived import Penalty
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.outcome import Outcome
 from nestedjax.likelihood.cone import Cone
@@ -57,6 +58,15 @@ class Constraint:
     reml: Any
     axes: Numbers | None = None
     slots: Slots = static(default=())
+
+    def profile(self, sample: Sample, solution: Solution) -> "_Profile":
+        """Return one sample's profile."""
+        return _Profile(self, sample, solution)
+
+    def sides(self, components: Array, null: Array) -> tuple[Array, Array]:
+        """Tell whether the test of a value is one-sided, and whether the estimate is then within its null."""
+        one_sided = self.kind == ODDS
+        return one_sided, one_sided & (self.own @ components <= null * (self.rest @ components))
 
 
 class _Profile:
@@ -225,11 +235,11 @@ class _Profile:
 class ProfileCurve:
     """The profile deviance at each of some values, above its minimum."""
 
-    constraint: Constraint
+    constraint: Constraint | Penalty
     values: Numbers
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Array:
-        profile = _Profile(self.constraint, problem.sample(response), solution)
+        profile = self.constraint.profile(problem.sample(response), solution)
         return jnp.maximum(jax.lax.map(profile.rise, self.values), 0)
 
 
@@ -243,15 +253,13 @@ class ProfileInterval:
         as_share: Whether to turn odds into an intraclass correlation.
     """
 
-    constraint: Constraint
+    constraint: Constraint | Penalty
     threshold: Numbers
     as_share: Any
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> tuple[Array, Array]:
-        ends = _Profile(self.constraint, problem.sample(response), solution).ends(self.threshold)
-        shares = Quantity(self.constraint.own, self.constraint.rest, "icc").from_odds(
-            jnp.where(self.as_share, ends, 0)
-        )
+        ends = self.constraint.profile(problem.sample(response), solution).ends(self.threshold)
+        shares = Quantity(ends, ends, "icc").from_odds(jnp.where(self.as_share, ends, 0))
         low, high = jnp.where(self.as_share, shares, ends)
         return jnp.minimum(low, high), high  # The lower search starts just above an estimate of zero.
 
@@ -263,12 +271,11 @@ class LikelihoodRatioTest:
     Under that null, half of all estimates lie at or below it in the limit (Self and Liang 1987).
     """
 
-    constraint: Constraint
+    constraint: Constraint | Penalty
     null: Numbers
 
     def __call__(self, problem: Problem, response: Response, solution: Solution) -> Outcome:
         (statistic,) = ProfileCurve(self.constraint, self.null[None])(problem, response, solution)
-        one_sided, own, rest = self.constraint.kind == ODDS, self.constraint.own, self.constraint.rest
-        within_null = one_sided & (own @ solution.working <= self.null * (rest @ solution.working))
+        one_sided, within_null = self.constraint.sides(solution.working, self.null)
         p = chi2_sf(statistic, 1.0) * jnp.where(one_sided, 0.5, 1)
         return Outcome(jnp.where(within_null, 0, statistic), jnp.ones_like(p), jnp.where(within_null, 1, p))

@@ -16,8 +16,9 @@ from jax.scipy.linalg import solve_triangular
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.backend import Numbers
 from nestedjax.likelihood.cone import Cone
-from nestedjax.likelihood.criteria import split
+from nestedjax.likelihood.criteria import marginal_loglik, split
 from nestedjax.likelihood.derivatives import Expansion, differentiate_twice, expand
+from nestedjax.likelihood.information import effective, invert_information, linearised
 from nestedjax.likelihood.problem import Problem, Response, Sample, Solution
 from nestedjax.structures.base import Gram, pytree, static
 
@@ -95,15 +96,16 @@ class CurvatureMeter:
         sample, residual = problem.sample(response), solution.working[-1]
         # In units of the residual variance, which keeps high powers within the range of float32.
         point = solution.working / residual
+        linear = linearised(sample, point[:-1])
 
         def parts(at: Array) -> tuple[Array, Gram]:
             ratios, scale = split(at)
-            log_det, (xx, xy, yy) = sample.evaluate(ratios)
+            log_det, (xx, xy, yy) = linear.evaluate(ratios)
             gram = Gram(xx / scale, xy / (scale * jnp.sqrt(residual)), yy / (scale * residual))
             return log_det + problem.n * jnp.log(scale), gram
 
         (_, gram), (log_det_slope, slope), (log_det_bend, bend) = differentiate_twice(parts, point)
-        covariance = _inverse(gram.xx)
+        covariance = invert_information(gram.xx)
         step = covariance @ gram.xy
         turn = jnp.einsum("ab,ibc->iac", covariance, slope.xx)
         slopes = -turn @ covariance[None]
@@ -116,13 +118,16 @@ class CurvatureMeter:
         gradient = (log_det_slope + self.reml * jnp.trace(turn, axis1=1, axis2=2) + q_slope) / 2
         # A residual variance that has run to zero leaves only rounding error here, and counts as known.
         identified = expected[-1, -1] > jnp.finfo(point.dtype).eps ** 0.6 * problem.n
-        on_face = _inverse_on_face(problem.cone, point, identified)
-        observed = on_face(gradient, q_bend / 2 - expected)
+        free = effective(sample, expected) & ((jnp.arange(point.size) < point.size - 1) | identified)
+        on_face, hessian = _inverse_on_face(problem.cone, point, free), q_bend / 2 - expected
+        if linear is not sample:  # The observed information also holds the curvature of V.
+            hessian = -jax.hessian(lambda at: marginal_loglik(sample, at * residual, self.reml))(point)
+        observed = on_face(gradient, hessian)
         usable = self.maximised & jnp.all(jnp.isfinite(observed))
         observed = jnp.where(usable, observed, on_face(0 * gradient, expected))
         of_scale = ~self.known[1] * 2 / problem.df(True) * jnp.outer(point, point)
-        spread = _inverse(expected, (jnp.arange(point.size) < point.size - 1) | identified)
-        # Φ − Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ is Kenward and Roger's formula, since V is linear in θ.
+        spread = invert_information(expected, free)
+        # Φ − Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ is Kenward and Roger's formula, for the V that is linear in θ.
         correction = covariance @ jnp.tensordot(spread, bend.xx, 2) @ covariance
         adjusted = covariance + correction + 2 * jnp.einsum("ij,iab,jbc->ac", spread, turn, slopes)
         if self.estimator is not None:
@@ -139,20 +144,14 @@ class CurvatureMeter:
         )
 
 
-def _inverse(matrix: Array, free: Array | None = None) -> Array:
-    """Invert a positive definite matrix, or its free rows and columns. Any other gives NaN."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    kept = True if free is None else free[:, None] & free[None]
-    half = solve_triangular(jnp.linalg.cholesky(jnp.where(kept, matrix, identity)), identity, lower=True)
-    return jnp.where(kept, half.T @ half, 0)
-
-
-def _inverse_on_face(cone: Cone, point: Array, identified: Array) -> Callable[[Array, Array], Array]:
+def _inverse_on_face(cone: Cone, point: Array, free: Array) -> Callable[[Array, Array], Array]:
     """Return the map from the gradient and Hessian of −ℓ to its inverse Hessian along a point's face."""
     if not cone.blocks:
-        return lambda _, hessian: _inverse(hessian, jnp.append(point[:-1] != 0, identified))
+        return lambda _, hessian: invert_information(
+            hessian, free & ((point != 0) | (jnp.arange(point.size) >= cone.floor.size))
+        )
     chart, z = cone.chart(point[:-1])
-    free, coordinates = jnp.append(chart.interior(z), identified), jnp.append(z, 1)
+    free, coordinates = jnp.append(chart.interior(z), True) & free, jnp.append(z, 1)
 
     def components(at: Any) -> Array:
         return jnp.stack([*chart.ratios(list(at)[:-1]), jnp.ones_like(at[-1])]) * at[-1]
@@ -163,7 +162,7 @@ def _inverse_on_face(cone: Cone, point: Array, identified: Array) -> Callable[[A
         # The face of a singular covariance is curved, so the gradient across it counts too.
         local = Expansion(jnp.zeros((), point.dtype), gradient, hessian)
         bent = expand(lambda at: local.at(components(at) - point), coordinates).hessian
-        return jacobian @ _inverse(bent, free) @ jacobian.T
+        return jacobian @ invert_information(bent, free) @ jacobian.T
 
     return inverse
 

@@ -14,6 +14,7 @@ from nestedjax.structures.base import pool, spread, stored
 from nestedjax.structures.effects import Effect
 from nestedjax.structures.sampling import sample_chi2
 from nestedjax.structures.sampling import threefry as threefry
+from nestedjax.structures.shapes import ShapedEffect
 
 # Takes a key and a shape, and gives independent draws with mean 0 and variance 1.
 Sampler = Callable[[Array, tuple[int, ...]], Array]
@@ -73,6 +74,8 @@ def _sine(angle: Array) -> Array:
 
 def scaled_effects(effect: Effect, components: Array, standard: Array) -> Array:
     """Give (d, levels) standard draws a term's covariance. It may be singular; if indefinite, NaN results."""
+    if isinstance(effect, ShapedEffect):
+        return jnp.sqrt(components[-1]) * effect.shape.root(components[:-1] / components[-1]) @ standard
     slots = effect.slots
     lower, pivots = unrolled.factor(
         lambda i, j: components[slots[i][j]],
@@ -100,7 +103,16 @@ def draw_random_part(
         )
         for effect, own in zip(problem.effects, keys, strict=True)
     ]
-    return sum(parts[1:], parts[0])
+    return sum(parts[1:], parts[0]) if parts else jnp.zeros(problem.x.shape[1])
+
+
+def draw_errors(problem: Problem, key: Array, components: Array, distribution: Sampler, size: int) -> Array:
+    """Draw the errors of `size` whitened rows or cells. Structured ones mix independent draws linearly."""
+    errors = getattr(problem.structure, "errors", None)
+    if errors is None:
+        return jnp.sqrt(components[-1]) * distribution(key, (size,))
+    coloured = errors.colour(components[:-1] / components[-1], distribution(key, (errors.size,)))
+    return jnp.sqrt(components[-1]) * coloured[:size]
 
 
 def draw_rows(
@@ -117,7 +129,7 @@ def draw_rows(
     cells = own @ problem.x + draw_random_part(problem, effect_key, components, effect_distribution)
     signal = problem.compression.expand(cells, own @ problem.within_x)
     y = problem.compression.colour(
-        signal + jnp.sqrt(components[-1]) * error_distribution(error_key, signal.shape)
+        signal + draw_errors(problem, error_key, components, error_distribution, signal.size)
     )
     return y if problem.offset is None else y + problem.offset
 
@@ -149,6 +161,10 @@ def draw_response(
         effect_distribution: The distribution of the random effects; None for the normal.
     """
     m, r = problem.x.shape[1], problem.within_x.shape[1]
+    if hasattr(problem.structure, "errors"):  # The rows are the cells.
+        cells = draw_random_part(problem, subkey(key, 2), components, effect_distribution or normal)
+        cells += draw_errors(problem, subkey(key, 0), components, normal, m)
+        return problem.response(cells, jnp.zeros(r), jnp.zeros(()), solve_triangular(problem.basis, coef))
     variance, shared, unpadded = components[-1], jnp.zeros(m), problem.unpadded
     for number, effect in enumerate(problem.effects):
         width = len(effect.slots)

@@ -73,6 +73,7 @@ class Surface(NamedTuple):
         unroll: As for `expand`.
         rank: A function that is cheaper than the deviance and increases with it; or None.
         approximate: Gives the value, the gradient and a cheaper stand-in for the Hessian; or None.
+        negligible: For a deviance that may be flat, the gain at a point that ends a climb; or None.
     """
 
     deviance: Objective
@@ -81,6 +82,7 @@ class Surface(NamedTuple):
     unroll: bool
     rank: Objective | None = None
     approximate: Callable[[Array], Expansion] | None = None
+    negligible: Callable[[Array], Array] | None = None
 
     def local(self, ratios: Array) -> tuple[Chart, Array, Expansion]:
         """Return a chart at a point, the point's coordinates, and the deviance to second order in them."""
@@ -150,14 +152,20 @@ def climb(surface: Surface, start: Array, optimizer: Optimizer | None = None) ->
         chart, z, here = stored(surface.local(ratios))
         bounded = chart.bounded(z)
         free = free_coordinates(z, here.gradient, bounded)
-        direction, is_minimum = newton_direction(here.gradient, here.hessian, free)
+        slack, hessian = surface.noise, here.hessian
+        if surface.negligible is not None:  # The ridge keeps rounding from making a saddle of a plateau.
+            slack = surface.negligible(ratios)
+            hessian = hessian + slack / 10 * np.eye(z.size, dtype=z.dtype)
+        direction, is_minimum = newton_direction(here.gradient, hessian, free)
         # Without replication the residual variance can tend to zero: a bound at an infinite ratio.
         huge = jnp.any(ratios[: chart.scale.shape[0]] > surface.cone.floor * jnp.finfo(z.dtype).eps ** -0.5)
         at_infinity = huge & (jnp.abs(here.gradient) < surface.noise)
         converged = is_minimum & jnp.all((jnp.abs(direction) < step_tolerance(z.dtype)) | at_infinity)
+        if surface.negligible is not None:
+            converged = is_minimum & (-jnp.sum(here.gradient * direction) < slack)
         if optimizer is None:
             move, memory = _Move(chart, z, newton_step(z, direction, bounded)), None
-            worse = ~(here.value <= state.maximum.deviance + surface.noise)
+            worse = ~(here.value <= state.maximum.deviance + slack)
         else:
             move, memory = _foreign_step(surface, optimizer, ratios, state.memory)
             worse = ~jnp.isfinite(here.value)

@@ -4,6 +4,9 @@
 correlated terms, then the residual variance. V is linear in them. *Ratios* are the components before
 the last, over the last. The columns of a correlated term are orthonormalised, so its components
 differ from the user's by a linear map, which the host layer applies.
+
+With structured errors or terms, V is not linear. The ratios then end with the coordinates of correlations
+and the like, whose components are again the ratios times the residual variance.
 """
 
 from typing import Any, NamedTuple

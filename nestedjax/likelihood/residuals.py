@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.likelihood import criteria
-from nestedjax.likelihood.draws import scaled_effects
+from nestedjax.likelihood.draws import draw_errors, scaled_effects
 from nestedjax.likelihood.problem import Problem, Response
 from nestedjax.likelihood.reweighting import crossed
 from nestedjax.structures.base import Ratios
@@ -68,14 +68,14 @@ def draw_effects(problem: Problem, key: Array, residuals: Array, components: Arr
     A draw from the prior is corrected by the BLUP of what its own made-up data miss of the real ones.
     That has the conditional distribution, and takes one solve.
     """
-    ratios, residual = criteria.split(components)
+    ratios, _ = criteria.split(components)
     error_key, *keys = jax.random.split(key, len(problem.effects) + 1)
     prior = [
         scaled_effects(effect, components, jax.random.normal(own, (len(effect.slots), effect.levels)))
         for effect, own in zip(problem.effects, keys, strict=True)
     ]
     missed = problem.compression.compress(problem.compression.whiten(residuals))[0]
-    missed -= jnp.sqrt(residual) * jax.random.normal(error_key, missed.shape)
+    missed -= draw_errors(problem, error_key, components, jax.random.normal, missed.size)
     for effect, drawn in zip(problem.effects, prior, strict=True):
         missed -= effect.apply(drawn)
     solved = solve(problem, missed, ratios)

@@ -62,7 +62,7 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
-        peaks = _face_peaks(table) if grid.thorough else _peaks(table, (True,) * table.ndim)
+        peaks = _face_peaks(table) if grid.thorough else peaks(table, (True,) * table.ndim)
         candidates = _Candidates.of(peaks, None)
     else:
         unseen = jnp.full(sum(grid.counts), jnp.inf, dtype)
@@ -104,7 +104,7 @@ def _tabulate(surface: Surface, grid: Grid, chosen: dict[int, Array]) -> Array:
     return jax.vmap(lambda z: _tabulate(surface, grid, _next_ratio(surface.cone, variance, chosen, z)))(axis)
 
 
-def _peaks(table: Array, along: tuple[bool, ...]) -> Array:
+def peaks(table: Array, along: tuple[bool, ...]) -> Array:
     """Keep the values with no lower one beside them, along these axes or diagonally. Others become +∞."""
     padded = jnp.pad(table, [(reach, reach) for reach in map(int, along)], constant_values=jnp.inf)
     padded = stored(padded)
@@ -120,11 +120,11 @@ def _face_peaks(deviance: Array) -> Array:
     for axis in range(deviance.ndim):
         zero, rest = jnp.split(apart, [1], axis)
         apart = jnp.concatenate([zero, jnp.full_like(zero, jnp.inf), rest], axis)
-    apart = _peaks(apart, everywhere)
+    apart = peaks(apart, everywhere)
     for axis in range(deviance.ndim):
         zero, _, rest = jnp.split(apart, [1, 2], axis)
         apart = jnp.concatenate([zero, rest], axis)
-    return jnp.where(apart < jnp.min(apart) + _NEAR, apart, _peaks(deviance, everywhere))
+    return jnp.where(apart < jnp.min(apart) + _NEAR, apart, peaks(deviance, everywhere))
 
 
 def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
@@ -157,4 +157,4 @@ def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
     values = jax.lax.map(lambda point: surface.deviance(list(point)), points).reshape(z.shape)
     own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:, -1])
     away = jnp.abs(z - own[:, None]) >= grid.spacing[:, None]
-    return _Candidates.of(jnp.where(away, _peaks(values, (False, True)), jnp.inf), points)
+    return _Candidates.of(jnp.where(away, peaks(values, (False, True)), jnp.inf), points)

@@ -11,6 +11,7 @@ from nestedjax.likelihood.cone import Chart
 from nestedjax.likelihood.criteria import misfit, profiled_deviance, regress, solution_at
 from nestedjax.likelihood.derivatives import Expansion, expand
 from nestedjax.likelihood.implicit import solved
+from nestedjax.likelihood.multistart import Lattice, maximise_structured
 from nestedjax.likelihood.newton import Optimizer, Surface
 from nestedjax.likelihood.problem import Sample, Solution
 from nestedjax.likelihood.search import maximise
@@ -41,11 +42,19 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
 def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None = None) -> Solution:
     """Return the ML or REML estimate. Derivatives come from the implicit function theorem."""
     frozen = jax.lax.stop_gradient(sample)
-    maximum = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
+    structured = isinstance(frozen.problem.grid, Lattice)
+    if not frozen.problem.cone.size:
+        return solution_at(sample, jnp.zeros(0), reml, jnp.ones((), bool))
+    if structured:
+        maximum = maximise_structured(frozen, reml, optimizer)
+    else:
+        maximum = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
     chart, z = frozen.problem.cone.chart(maximum.ratios)
 
     def score(at: Array, data: tuple[Chart, Sample]) -> Array:
-        return jax.jacfwd(lambda point: profiled_deviance(data[1], data[0].ratios(list(point)), reml))(at)
+        slope = jax.jacfwd(lambda point: profiled_deviance(data[1], data[0].ratios(list(point)), reml))(at)
+        # A correlation that has no effect, as on its bound, gets a derivative of zero and not of 0/0.
+        return slope + 1e-12 * (at - jax.lax.stop_gradient(at)) if structured else slope
 
     ratios = jnp.stack(chart.ratios(list(solved(score, z, chart.interior(z), (chart, sample)))))
     return solution_at(sample, ratios, reml, maximum.converged)

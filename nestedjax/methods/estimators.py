@@ -11,7 +11,7 @@ from scipy import sparse
 from nestedjax.design import arguments
 from nestedjax.design.arguments import per_design
 from nestedjax.design.basis import ALIASING
-from nestedjax.design.design import Design
+from nestedjax.design.design import LINEAR_MODEL, Design
 from nestedjax.errors import InputError
 from nestedjax.estimators import fixed, iterations, quadratic
 from nestedjax.estimators.base import Estimator, Restricted, Truncated
@@ -23,7 +23,7 @@ from nestedjax.estimators.squares import SumsOfSquares
 from nestedjax.geometry import projections
 from nestedjax.geometry.canonical import targets
 from nestedjax.geometry.strata import covariance_patterns, strata
-from nestedjax.methods.catalogue import INDEPENDENT, METHODS, ONE_INTERCEPT, ONE_VARIANCE, require_method
+from nestedjax.methods.catalogue import ALL, INDEPENDENT, METHODS, ONE_INTERCEPT, ONE_VARIANCE, require_method
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support import checks
 from nestedjax.support.memory import require_memory
@@ -54,6 +54,8 @@ class Request:
     def require_design(self) -> None:
         """Refuse a design that the catalogue does not list for the method."""
         design, (_, designs, _, likelihood) = self.design, METHODS[self.method]
+        if design.is_structured and designs != ALL:
+            raise self.unsuited(f"it needs {LINEAR_MODEL}")
         count, correlated = len(design.variance_names) - 1, [term for term in design.terms if term.width > 1]
         if designs in (ONE_VARIANCE, ONE_INTERCEPT) and count > 1:
             raise self.unsuited(f"it needs one variance besides the residual's, and there are {count}")

@@ -27,7 +27,7 @@ def sample_effects(design: Design, key: Array, residuals: Array, components: Arr
     roots = [None if term.known is None else _full_root(term.known) for term in design.terms]
     transforms = [term.transform for term in design.terms]
     drawn = _draw(design.problem(), roots, transforms, key, residuals, components)
-    return dict(zip(design.variance_names[:-1], drawn, strict=True))
+    return dict(zip(effect_levels(design), drawn, strict=True))
 
 
 def _full_root(known: Known) -> np.ndarray:

@@ -16,8 +16,10 @@ from nestedjax.design.parameters import components
 from nestedjax.design.partitions import Partition
 from nestedjax.design.replacements import Replacements, column, rowwise_problem
 from nestedjax.errors import InputError
-from nestedjax.likelihood.criteria import coef_covariance
-from nestedjax.likelihood.residuals import block_loglik
+from nestedjax.likelihood.criteria import coef_covariance, split
+from nestedjax.likelihood.information import invert_information
+from nestedjax.likelihood.problem import Problem
+from nestedjax.likelihood.residuals import block_loglik, solve
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.effects import Effect
 from nestedjax.support.memory import require_memory
@@ -31,6 +33,7 @@ class Blocks:
     """
 
     def __init__(self, design: Design) -> None:
+        design.require_linear("A mini-batch", "Use model.residual_loglik on all rows.")
         if design.covariances:
             raise InputError(
                 "A known covariance ties the groups together, so they form no independent blocks. Use "
@@ -56,7 +59,7 @@ class Blocks:
         root_weights = design.whitening(np.ones(design.n))[rows] * present
         effects = []
         for term in design.terms:
-            local = _numbered_within(term.partition, blocks)
+            local = blocks.on(term.partition).ranks()[term.partition.codes].astype(np.int32)
             z = (term.columns()[:, rows] * root_weights).swapaxes(0, 1)
             effects.append(Effect(local[rows], z, int(local.max()) + 1, term.slots))  # type: ignore[arg-type]
         self._design, self._rows, self._arrays = design, rows, (tuple(effects), root_weights)
@@ -101,16 +104,6 @@ class Blocks:
         return chosen
 
 
-def _numbered_within(levels: Partition, blocks: Partition) -> np.ndarray:
-    """Return each row's level, counted from 0 within its block."""
-    owners = blocks.on(levels).codes
-    counts, local = np.bincount(owners), np.empty(levels.count, np.int32)
-    local[np.argsort(owners, kind="stable")] = np.arange(levels.count) - np.repeat(
-        np.cumsum(counts) - counts, counts
-    )
-    return local[levels.codes]
-
-
 @quick_jit
 def _batch_loglik(
     arrays: tuple[tuple[Effect, ...], Array], batch: Array, residuals: Array, at: Array
@@ -129,7 +122,10 @@ def mean_covariance(design: Design, mean: Callable[[Any], Array], parameters: An
     if flat.size >= design.n:
         raise InputError(f"The mean has {flat.size:,} parameters for {design.n:,} rows, {cure}")
     jacobian = jax.jacfwd(lambda point: column("The mean", mean(unflatten(point)), design.n))(flat)
-    covariance = _covariance(Replacements(rowwise_problem(design), x=jacobian.T), at)
+    if design.is_structured:
+        covariance = _solved_covariance(design.problem(), jacobian.T, at)
+    else:
+        covariance = _covariance(Replacements(rowwise_problem(design), x=jacobian.T), at)
     if not isinstance(covariance, jax.core.Tracer) and not np.isfinite(covariance).all():
         raise InputError(
             f"The mean's derivatives in its parameters are not finite, or not independent, {cure}"
@@ -140,3 +136,12 @@ def mean_covariance(design: Design, mean: Callable[[Any], Array], parameters: An
 @quick_jit
 def _covariance(linearised: Replacements, at: Array) -> Array:
     return coef_covariance(linearised.problem().blank(), at)
+
+
+@quick_jit
+def _solved_covariance(problem: Problem, columns: Array, at: Array) -> Array:
+    """Do the same where the rows are the cells, and X cannot be replaced."""
+    (ratios, residual), whitened = split(at), jax.vmap(problem.compression.whiten)(columns)
+    return residual * invert_information(
+        jax.vmap(lambda own: solve(problem, own, ratios))(whitened) @ whitened.T
+    )

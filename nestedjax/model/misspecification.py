@@ -17,6 +17,7 @@ def misspecified_covariance(design: Design, variances: Any, truth: Any, reml: bo
     H is the mean of the log-likelihood's Hessian, and M that of the score's outer product (White 1982).
     For ML the coefficients count as known. Both arguments are variances, or `Params` for covariances too.
     """
+    design.require_linear("The sandwich covariance", "Simulate from the true model with nj.monte_carlo.")
     at, true = known_components(design, variances), known_components(design, truth, "truth")
     x, derivatives = _span_coordinates(design)
     traced = np.linalg.inv(np.tensordot(at, derivatives, 1))

@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 
 from nestedjax.data.options import ReadOptions
 from nestedjax.design.design import Design
-from nestedjax.design.parameters import Estimate, Params, coefficients, components
+from nestedjax.design.parameters import Estimate, Params, coefficients, components, values
 from nestedjax.design.replacements import column, is_reml, numbers, replacements, response
+from nestedjax.design.structured import design_for
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.formula.frame import build_frame, explained
 from nestedjax.methods import programs, pure
@@ -42,6 +43,8 @@ class Model:
         offset: A column that enters the mean with a coefficient of one.
         covariances: For a random term, the known covariance of its levels; for `residual`, that of the rows.
         read: How to read a file.
+        residual: A structure of the errors to estimate, such as `ar1(time | subject)`. With it, the formula
+            needs no random term.
 
     Attributes:
         y: The response in the data, or None. With `cbind()`, one row for each of `response_names`.
@@ -50,6 +53,8 @@ class Model:
         coef_names: The order of `Params.coef`.
         variance_names: The order of `Params.variances`, with `residual` last.
         covariance_names: The order of `Params.covariances`.
+        structure_names: The order of `Params.structure`: correlations, ranges, powers and loadings. A method
+            that takes `variances` takes these as `structure`, and needs them if there are any.
     """
 
     def __init__(
@@ -61,10 +66,13 @@ class Model:
         offset: Any = None,
         covariances: Mapping[str, Any] | None = None,
         read: ReadOptions | None = None,
+        residual: str | None = None,
     ) -> None:
-        frame = build_frame(formula, data, weights=weights, offset=offset, read=read, need_response=False)
+        frame = build_frame(
+            formula, data, weights=weights, offset=offset, read=read, residual=residual, need_response=False
+        )
         with explained(frame.context):
-            self._adopt(Design(frame, covariances))
+            self._adopt(design_for(frame, covariances))
         for note in self._design.notes:
             warnings.warn(note, NestedjaxWarning, stacklevel=2)
 
@@ -82,6 +90,7 @@ class Model:
         self.coef_names = list(design.coef_names)
         self.variance_names = list(design.variance_names)
         self.covariance_names = list(design.covariance_names)
+        self.structure_names = list(design.structure_names)
 
     def __repr__(self) -> str:
         return f"Model({self._design.frame.formula!r}, n_obs={self.n_obs}, groups={self._design.groups})"
@@ -101,10 +110,10 @@ class Model:
         """The independent sets of rows, for mini-batches of `residual_loglik`."""
         return mean_function.Blocks(self._design)
 
-    def simulate(self, key: Array, params: Params) -> Array:
-        """Draw a normal response of shape (n,), with rows in the data's order."""
-        design = self._design
-        truth = components(design, params.variances, params.covariances)
+    def simulate(self, key: Array | int, params: Params) -> Array:
+        """Draw a normal response of shape (n,), with rows in the data's order. `key` may be a seed."""
+        design, key = self._design, _key(key)
+        truth = components(design, params.variances, params.covariances, params.structure)
         return programs.simulate(design.problem(), key, coefficients(design, params.coef), truth)
 
     def loglik(
@@ -112,7 +121,7 @@ class Model:
     ) -> Array:
         """Return the log-likelihood, with all its constants. `x`, `z` and `weights` are as for `estimate`."""
         design, rows = self._design, replacements(self._design, x, z, weights)
-        at = components(design, params.variances, params.covariances)
+        at = components(design, params.variances, params.covariances, params.structure)
         coef = coefficients(design, params.coef) if rows.x is None else numbers("coef", params.coef)
         if rows.x is not None and coef.shape != (len(rows.x),):
             raise InputError(f"coef must hold one number for each column of x. Its shape is {coef.shape}.")
@@ -124,6 +133,7 @@ class Model:
         y: ArrayLike,
         *,
         covariances: Given = None,
+        structure: Given = None,
         x: Given = None,
         z: Slopes = None,
         weights: Given = None,
@@ -132,16 +142,21 @@ class Model:
 
         `x`, `z` and `weights` are as for `estimate`.
         """
-        at = components(self._design, variances, covariances)
+        at = components(self._design, variances, covariances, structure)
         return programs.marginal_loglik(
             replacements(self._design, x, z, weights), response(self._design, y), at, reml=True
         )
 
     def residual_loglik(
-        self, variances: ArrayLike, residuals: ArrayLike, *, covariances: Given = None
+        self,
+        variances: ArrayLike,
+        residuals: ArrayLike,
+        *,
+        covariances: Given = None,
+        structure: Given = None,
     ) -> Array:
         """Return the log-likelihood of a response less any mean. The formula's fixed part plays no role."""
-        at = components(self._design, variances, covariances)
+        at = components(self._design, variances, covariances, structure)
         return programs.residual_loglik(
             self._design.problem(), column("residuals", residuals, self.n_obs), at
         )
@@ -153,6 +168,7 @@ class Model:
         variances: ArrayLike,
         *,
         covariances: Given = None,
+        structure: Given = None,
     ) -> Array:
         """Return the large-sample covariance (JᵀV⁻¹J)⁻¹ of the parameters of any mean, with J by autodiff.
 
@@ -161,17 +177,21 @@ class Model:
             parameters: A pytree. The matrix follows the order of `jax.flatten_util.ravel_pytree`.
             variances: In the order of `variance_names`.
             covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
         """
-        at = components(self._design, variances, covariances)
+        at = components(self._design, variances, covariances, structure)
         return mean_function.mean_covariance(self._design, mean, parameters, at)
 
-    def distribution(self, mean: ArrayLike, variances: ArrayLike, *, covariances: Given = None) -> Any:
+    def distribution(
+        self, mean: ArrayLike, variances: ArrayLike, *, covariances: Given = None, structure: Given = None
+    ) -> Any:
         """Return the NumPyro distribution of the response, with the random effects integrated out.
 
         Args:
             mean: Of every row, or one number for all. It takes the place of the formula's fixed part.
             variances: In the order of `variance_names`.
             covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
         """
         if find_spec("numpyro") is None:
             raise InputError(
@@ -181,18 +201,26 @@ class Model:
 
         loc = numbers("mean", mean)
         loc = column("mean", loc if loc.ndim else jnp.full(self.n_obs, loc), self.n_obs)
-        return Marginal(self._design.problem(), loc, components(self._design, variances, covariances))
+        return Marginal(
+            self._design.problem(), loc, components(self._design, variances, covariances, structure)
+        )
 
     def sample_effects(
-        self, key: Array, variances: ArrayLike, residuals: ArrayLike, *, covariances: Given = None
+        self,
+        key: Array,
+        variances: ArrayLike,
+        residuals: ArrayLike,
+        *,
+        covariances: Given = None,
+        structure: Given = None,
     ) -> dict[str, Array]:
         """Draw the random effects jointly, given the variances and the response less its mean.
 
         Returns:
             Under the name of each random variance, one effect for each of its `levels`.
         """
-        at = components(self._design, variances, covariances)
-        return effects.sample_effects(self._design, key, column("residuals", residuals, self.n_obs), at)
+        at = components(self._design, variances, covariances, structure)
+        return effects.sample_effects(self._design, _key(key), column("residuals", residuals, self.n_obs), at)
 
     def score(
         self,
@@ -201,16 +229,18 @@ class Model:
         method: str = "reml",
         *,
         covariances: Given = None,
+        structure: Given = None,
     ) -> Array:
-        """Return the gradient of the log-likelihood in the variances, then the covariances.
+        """Return the gradient of the log-likelihood in the variances, the covariances and the structure.
 
         For `method="ml"`, the coefficients are at their best for these variances.
         """
-        at = components(self._design, variances, covariances)
+        at = components(self._design, variances, covariances, structure)
         gradient = programs.score(
             replacements(self._design), response(self._design, y), at, reml=is_reml(method)
         )
-        return gradient @ self._design.from_user.astype(gradient.dtype)
+        given = values(self._design, variances, covariances, structure)
+        return self._design.parameters.carry(given, gradient, jnp.diag(gradient))[0]
 
     def information(
         self,
@@ -220,11 +250,12 @@ class Model:
         *,
         average: bool = False,
         covariances: Given = None,
+        structure: Given = None,
         x: Given = None,
         z: Slopes = None,
         weights: Given = None,
     ) -> Array:
-        """Return the information matrix of the variances, then the covariances.
+        """Return the information matrix of the variances, the covariances and the structure.
 
         Args:
             variances: Where to evaluate it.
@@ -232,17 +263,23 @@ class Model:
             y: A response, for the observed information. Without one, the result is the expected one.
             average: Return the average information of `y` (Gilmour, Thompson and Cullis 1995).
             covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
             x: As for `estimate`.
             z: As for `estimate`.
             weights: As for `estimate`.
         """
         if average and y is None:
             raise InputError("The average information depends on the response. Pass y= as well.")
-        at, rows = components(self._design, variances, covariances), replacements(self._design, x, z, weights)
+        at, rows = (
+            components(self._design, variances, covariances, structure),
+            replacements(self._design, x, z, weights),
+        )
         observed = None if y is None else response(self._design, y)
         matrix = programs.information(rows, observed, at, reml=is_reml(method), average=average)
-        to_components = self._design.from_user.astype(matrix.dtype)
-        return to_components.T @ matrix @ to_components
+        curved = self._design.is_structured and observed is not None and not average
+        slope = -programs.score(rows, observed, at, reml=is_reml(method)) if curved else 0 * at
+        given = values(self._design, variances, covariances, structure)
+        return self._design.parameters.carry(given, slope, matrix)[1]
 
     def estimate(
         self,
@@ -343,3 +380,18 @@ class Model:
         Each holds the variances, or is a `Params`, which can hold covariances too.
         """
         return misspecified_covariance(self._design, variances, truth, is_reml(method))
+
+
+def _key(given: Any) -> Array:
+    """Return a random key, given one or a whole number."""
+    kind, shape = getattr(given, "dtype", None), jnp.shape(given) if hasattr(given, "shape") else ()
+    if kind is not None and jnp.issubdtype(kind, jax.dtypes.prng_key) and not shape:
+        return given
+    if kind == np.uint32 and len(shape) == 1:  # A key of the older kind.
+        return given
+    if type(given) is int or (kind is not None and jnp.issubdtype(kind, jnp.integer) and not shape):
+        return jax.random.key(given)
+    raise InputError(
+        "key must be one random key, as jax.random.key(0) gives, or a whole number to seed one. For many "
+        "keys, use jax.vmap."
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from nestedjax.data.factors import Factor
 from nestedjax.design.design import Design
+from nestedjax.design.structured import design_for
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame, build_frame
 from nestedjax.model.model import Model
@@ -102,7 +103,7 @@ def _on_the_same_rows(design: Design, formula: str) -> Model:
             )
     groups = {"residual", *(term.group for term in frame.terms)}
     return Model._of(
-        Design(frame, {name: known for name, known in design.covariances.items() if name in groups})
+        design_for(frame, {name: known for name, known in design.covariances.items() if name in groups})
     )
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.arguments import require_semidefinite
 from nestedjax.design.design import Design
-from nestedjax.design.parameters import Params, coefficients, components
+from nestedjax.design.parameters import Params, coefficients, components, require_semidefinite
 from nestedjax.errors import InputError
 from nestedjax.model.model import Model
 from nestedjax.simulation.distributions import distribution_name

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nestedjax.design.design import Design
+from nestedjax.design.structured import design_for
 from nestedjax.errors import InputError
 
 
@@ -20,4 +21,4 @@ def design_of(design: Design, index: int) -> Design:
     checked = {
         term.source.group: (term.known.levels, term.known.matrix) for term in design.terms if term.known
     }
-    return Design(own, design.covariances | checked)
+    return design_for(own, design.covariances | checked)

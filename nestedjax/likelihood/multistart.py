@@ -1,0 +1,171 @@
+"""The global search where the covariance has correlations, ranges or powers.
+
+A coarse lattice crosses the size of the random terms with each correlation. A climb starts from every peak
+of it that might beat the best maximum so far, and from the peaks on lines through the first maximum.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from nestedjax.likelihood.cone import Cone
+from nestedjax.likelihood.criteria import profiled_deviance
+from nestedjax.likelihood.derivatives import Expansion
+from nestedjax.likelihood.newton import LocalMaximum, Optimizer, Surface, climb
+from nestedjax.likelihood.problem import Sample
+from nestedjax.likelihood.search import peaks
+from nestedjax.structures.base import pool, pytree, static
+
+_MOST_CLIMBS = 6
+# A start is worth a climb if it lies within this deviance of the best start, or within what that one gained.
+_NEAR = 4.0
+# A coordinate that comes this near its limit is tried there.
+_NEAR_LIMIT = 2.5
+# The most deviance that a converged climb may leave to be gained, when rounding hides any less.
+_COARSEST = 1e-4
+
+
+@pytree
+class Lattice:
+    """Where to look for maxima. Ratios of variances stand as they would with errors of equal variance.
+
+    Attributes:
+        points: (points, ratios).
+        lines: (lines, points on each) values of one ratio, ascending.
+        moved: (lines, ratios) marks that ratio.
+        kept: (lines, ratios) false for it, and for covariances that are set to zero with it.
+        limits: (2, ratios) those of the correlations' coordinates; otherwise infinite.
+        shares: (variances, classes) how each variance's column is spread over the errors' classes.
+        powers: (variances,) 1, or ½ for a standard deviation.
+        regression: (f, classes) takes the classes' log-variances to their parameters.
+        shape: That of the lattice.
+        costly: Evaluate one point at a time.
+    """
+
+    points: Any
+    lines: Any
+    moved: Any
+    kept: Any
+    limits: Any
+    shares: Any
+    powers: Any
+    regression: Any
+    shape: tuple[int, ...] = static()
+    costly: bool = static()
+
+
+def curved_surface(deviance: Callable[[Array], Array], cone: Cone, n: Array) -> Surface:
+    """Return a deviance that may have many parameters, and be flat in some, ready to climb."""
+    eps = jnp.finfo(n.dtype).eps
+
+    def expansion(ratios: Array) -> Expansion:
+        def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
+            value, slope = jax.value_and_grad(deviance)(at)
+            return slope, (value, slope)
+
+        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(ratios)
+        return Expansion(value, slope, (hessian + hessian.T) / 2)
+
+    def negligible(ratios: Array) -> Array:
+        # Eliminating a term costs as many digits as its ratio has.
+        largest = jnp.max(ratios[: cone.floor.size] / cone.floor, initial=0)
+        return eps**0.45 + 10 * eps * n + jnp.minimum(100 * eps * n * largest, _COARSEST)
+
+    return Surface(
+        lambda at: deviance(jnp.asarray(at)), cone, eps**0.7 * n, False, None, expansion, negligible
+    )
+
+
+def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None = None) -> LocalMaximum:
+    """Return the highest of the local maxima that are reached from the lattice."""
+    problem = sample.problem
+    lattice, cone = fitted_lattice(sample)
+    surface = curved_surface(lambda at: profiled_deviance(sample, at, reml), cone, problem.n)
+
+    def tabulate(points: Array) -> Array:
+        values = (
+            jax.lax.map(surface.deviance, points) if lattice.costly else jax.vmap(surface.deviance)(points)
+        )
+        return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+    table = tabulate(lattice.points).reshape(lattice.shape)
+    values, lowest = peaks(table, (True,) * table.ndim), jnp.min(table)
+    if cone.floor.size and table.ndim > 1:  # Correlated errors can stand in for the random terms, on the face without them.
+        values = values.at[0].set(peaks(table[0], (True,) * (table.ndim - 1)))
+    values, points = values.ravel(), lattice.points
+    values = jnp.concatenate([values, jnp.full(lattice.lines.size, jnp.inf)])
+    points = jnp.concatenate([points, jnp.zeros((lattice.lines.size, cone.size))])
+
+    def along_lines(maximum: LocalMaximum, values: Array, points: Array) -> tuple[Array, Array]:
+        lines, own = lattice.lines, jnp.sum(lattice.moved * maximum.ratios[None], axis=1, keepdims=True)
+        rest = jnp.where(lattice.kept, maximum.ratios[None], 0)
+        trials = (rest[:, None] + lines[:, :, None] * lattice.moved[:, None]).reshape(-1, cone.size)
+        table = tabulate(trials).reshape(lines.shape)
+        ends = jnp.pad(lines, ((0, 0), (1, 1)), constant_values=((0, 0), (-jnp.inf, jnp.inf)))
+        away = (own < ends[:, :-2]) | (own > ends[:, 2:])
+        worth = (away & (table < maximum.deviance + _NEAR)) | (table < maximum.deviance - _COARSEST)
+        found = jnp.where(worth, peaks(table, (False, True)), jnp.inf).ravel()
+        return values.at[-found.size :].set(found), points.at[-found.size :].set(trials)
+
+    def visit(state: tuple[LocalMaximum, Array, Array, Array]) -> tuple[LocalMaximum, Array, Array, Array]:
+        best, values, points, climbs = state
+        index = jnp.argmin(values)
+        maximum, values = climb(surface, points[index], optimizer), values.at[index].set(jnp.inf)
+        if lattice.lines.size:
+            values, points = jax.lax.cond(
+                climbs == 0, along_lines, lambda _, *own: own, maximum, values, points
+            )
+        # Between two climbs to one local maximum, prefer the one that finished.
+        margin = _COARSEST * (maximum.converged.astype(values.dtype) - best.converged)
+        higher = maximum.deviance < best.deviance + margin
+        best = jax.tree.map(lambda new, old: jnp.where(higher, new, old), maximum, best)
+        reach = jnp.where(best.converged, lowest + _NEAR + lowest - best.deviance, jnp.inf)
+        return best, jnp.where(values < reach, values, jnp.inf), points, climbs + 1
+
+    nowhere = LocalMaximum(
+        jnp.full(cone.size, jnp.nan), jnp.full((), jnp.inf, table.dtype), jnp.zeros((), bool)
+    )
+    best, *_ = jax.lax.while_loop(
+        lambda state: (jnp.min(state[1]) < jnp.inf) & (state[3] < _MOST_CLIMBS),
+        visit,
+        (nowhere, values, points, jnp.zeros((), jnp.int32)),
+    )
+    return _on_limits(surface, best, lattice.limits)
+
+
+def fitted_lattice(sample: Sample) -> tuple[Lattice, Cone]:
+    """Return the lattice and the cone, scaled to the variances that the residuals suggest for the errors."""
+    problem: Any = sample.problem
+    lattice, cone, errors = problem.grid, problem.cone, problem.structure.errors
+    count, classes = len(lattice.regression), errors.classes[: sample.cells.size]
+    if not count:
+        return lattice, cone
+    squares, sizes = pool(
+        jnp.stack([sample.cells**2, jnp.ones_like(sample.cells)]), classes, len(errors.features)
+    )
+    least = jnp.finfo(squares.dtype).eps * jnp.mean(sample.cells**2)
+    own = lattice.regression @ jnp.log(squares / jnp.maximum(sizes, 1) + least)
+    scale = (lattice.shares @ jnp.exp(-errors.features @ own)) ** -lattice.powers
+    floor = cone.floor * scale
+    for slots in cone.blocks:  # The columns of a block get rotated into each other.
+        floor = floor.at[np.diag(slots)].set(jnp.min(floor[np.diag(slots)]))
+    scale = jnp.pad(scale, (0, cone.size - scale.size), constant_values=1)
+    points = (lattice.points * scale[None]).at[:, errors.first : errors.first + count].set(own[None])
+    lines = lattice.lines * (lattice.moved @ scale)[:, None]
+    return dataclasses.replace(lattice, points=points, lines=lines), dataclasses.replace(cone, floor=floor)
+
+
+def _on_limits(surface: Surface, maximum: LocalMaximum, limits: Array) -> LocalMaximum:
+    """Put a correlation on its bound if that is no worse. A climb only ever approaches it."""
+    low, high, ratios = limits[0], limits[1], maximum.ratios
+    near = jnp.minimum(_NEAR_LIMIT, (high - low) / 4)
+    moved = jnp.where(ratios < low + near, low - 1, jnp.where(ratios > high - near, high + 1, ratios))
+    moved = jnp.where(jnp.isfinite(moved), moved, ratios)
+    assert surface.negligible is not None
+    kept = surface.deviance(moved) <= maximum.deviance + surface.negligible(ratios)  # type: ignore[arg-type]
+    return maximum._replace(ratios=jnp.where(kept, moved, ratios))
