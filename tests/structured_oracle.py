@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def table(seed=0, subjects=14):
-    """Subjects at five visits, some of them missed, in shuffled rows. Read as subject × visit, it is a field."""
+    """Subjects at five visits, some missed, in shuffled rows. Read as subject × visit, it is a field."""
     random = np.random.default_rng(seed)
     data = pd.DataFrame([(s, t) for s in range(subjects) for t in range(5)], columns=["s", "t"])
     data = data.drop(random.choice(len(data), subjects * 2 // 3, replace=False))

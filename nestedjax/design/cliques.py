@@ -34,7 +34,7 @@ class Linked(NamedTuple):
 
 @dataclass(frozen=True)
 class Places:
-    """For each factor of the correlation, its structure and the (dimensions, rows) positions; and the classes."""
+    """Each factor of the correlation with its (dimensions, rows) positions, and the classes of variance."""
 
     correlations: Sequence[Correlation]
     positions: Sequence[np.ndarray]
@@ -79,7 +79,7 @@ def distinct_columns(arrays: Sequence[np.ndarray]) -> Partition:
 
 
 def link(places: Places, groups: Partition) -> Linked:
-    """Use the Markov property where there is one, unless a grid has so many gaps that whole groups are cheaper."""
+    """Use the Markov property, unless a grid has so many gaps that whole groups are cheaper."""
     pairs = list(zip(places.correlations, places.positions, strict=True))
     if pairs and all(correlation.markov and len(own) == 1 for correlation, own in pairs):
         axes = [_Axis.of(own[0], groups) for own in places.positions]

@@ -14,11 +14,11 @@ from nestedjax.design.crossing import effect_of
 from nestedjax.design.few_levels import can_pad
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.identifiability import require_groups, require_identifiable
+from nestedjax.design.parameter_maps import LinearParameters, Parameters
 from nestedjax.design.search_grid import plan
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
-from nestedjax.likelihood.parameters import LinearParameters, Parameters
 from nestedjax.likelihood.problem import Problem, Unpadded
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.compression import Compression, Gather

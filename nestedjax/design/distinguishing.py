@@ -36,7 +36,7 @@ def require_distinguishable(design: StructuredDesign) -> None:
             "Add rows, or simplify the model."
         )
     left = np.bincount(np.asarray(errors.classes)[:n], 1 - np.sum(x**2, axis=0))
-    # Without random terms, only fixed effects that take up the errors' groups or classes can hide a parameter.
+    # Without random terms, only fixed effects that take up groups or classes can hide a parameter.
     few = not errors.correlations or len(x) < design.layout.groups.count
     if not design.terms and (len(names) == 1 or (few and left.min() > _CONFOUNDED)):
         return
@@ -56,8 +56,8 @@ def require_distinguishable(design: StructuredDesign) -> None:
     involved = [names[k] for k in _dependence(moved, x) or range(len(names))]
     if len(involved) == 1:
         raise InputError(
-            f"The fixed effects leave no information on {quoted(involved[0])}. Remove the fixed factor that takes "
-            "up its groups or rows, or simplify the covariance."
+            f"The fixed effects leave no information on {quoted(involved[0])}. Remove the fixed factor "
+            "that takes up its groups or rows, or simplify the covariance."
         )
     raise InputError(
         f"In this design, {listing(involved)} cannot be told apart: other values of them give the same "

@@ -6,10 +6,10 @@ import numpy as np
 
 from nestedjax.design.cliques import Linked, Places, distinct_columns, link
 from nestedjax.design.correlations import Positions, correlation_of
+from nestedjax.design.parameter_maps import ErrorParameters
 from nestedjax.design.partitions import Partition
 from nestedjax.errors import InputError
 from nestedjax.formula.residual import Part, Residual
-from nestedjax.likelihood.parameters import ErrorParameters
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.errors import Errors
 from nestedjax.structures.exchangeable import ExchangeableErrors
@@ -50,7 +50,7 @@ class ErrorLayout:
         self._scaling = [part for part in factors if part.kind == "us"]
         self._scaling += [residual.variance] if residual and residual.variance else []
         self._logs = self._checked_scaling()
-        keys = [part.coordinates[:, 0] if part.kind == "power" else _codes(part) for part in self._scaling]
+        keys = [_coordinates(part)[0] for part in self._scaling]
         classes = distinct_columns(keys) if keys else Partition(np.zeros(n, np.intp), 1)
         features = self.features(residual, classes.member)
         if np.linalg.matrix_rank(np.column_stack([np.ones(classes.count), features])) <= features.shape[1]:
@@ -83,7 +83,7 @@ class ErrorLayout:
             part = parts[fitted.text]
             if part.kind == "power":
                 centre, spread = self._logs
-                columns.append((np.log(np.abs(part.coordinates[rows])) - centre) / spread)
+                columns.append((np.log(np.abs(_coordinates(part).T[rows])) - centre) / spread)
             else:
                 columns.append(_codes(part)[rows, None] == np.arange(1, len(_levels(fitted))))
         return np.hstack(columns)
@@ -125,16 +125,17 @@ class ErrorLayout:
                 )
             if part.kind == "power":
                 assert self.residual is not None
-                sizes = np.abs(part.coordinates[:, 0])
+                sizes = np.abs(_coordinates(part)[0])
                 if not sizes.all():
                     raise InputError(
-                        f"{quoted(part.text)} would give {self.residual.place(int(np.argmin(sizes)))} no variance, "
-                        f"since {part.names[0]} is 0 there. Shift that column, or use diag(...)."
+                        f"{quoted(part.text)} would give no variance to "
+                        f"{self.residual.place(int(np.argmin(sizes)))}, where {part.names[0]} is 0. Shift "
+                        "that column, or use diag(...)."
                     )
                 if np.ptp(sizes) == 0:
                     raise InputError(
-                        f"{quoted(part.text)} has no power to estimate, since {part.names[0]} has one size in "
-                        "every row. Leave it out."
+                        f"{quoted(part.text)} has no power to estimate, since {part.names[0]} has one "
+                        "size in every row. Leave it out."
                     )
                 return float(np.log(sizes).mean()), float(np.log(sizes).std())
         return 0.0, 1.0
@@ -176,7 +177,7 @@ def _levels(part: Part) -> tuple[str, ...]:
 
 
 def _coordinates(part: Part) -> Any:
-    """Return the (dimensions, rows) positions of a correlation's rows, or None if it names no column."""
+    """Return the (dimensions, rows) positions of a part's rows, or None if it names no column."""
     if not part.columns:
         return None
     return _codes(part)[None] + 0.0 if part.coordinates is None else part.coordinates.T

@@ -88,7 +88,7 @@ def _inner_terms(
     outer = others + sum(len(term.z) * term.levels for term in terms)
     best: tuple[list[int], Partition, float] = ([], groups, float(outer) ** 3)
     partitions = {k: term.partition for k, term in enumerate(terms) if term.partition is not None}
-    chosen, islands = [], groups
+    chosen, islands = list[int](), groups
     for k in sorted(partitions, key=lambda k: -partitions[k].count):
         joined = islands.join(partitions[k])
         if joined.count > 1:
@@ -97,7 +97,7 @@ def _inner_terms(
                 sum(len(terms[j].z) * np.bincount(islands.on(partitions[j]).codes).max() for j in chosen)
             )
             cost = islands.count * places * (places + outer) ** 2 + float(outer) ** 3
-            best = (chosen, islands, cost) if cost < best[2] or not best[0] and cost < 4 * best[2] else best
+            best = (chosen, islands, cost) if cost < best[2] or (not best[0] and cost < 4 * best[2]) else best
     return best
 
 

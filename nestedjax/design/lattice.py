@@ -57,12 +57,12 @@ def plan_lattice(
     cone = Cone(floor**powers, np.zeros((count, count)), blocks, size - count - covariances)  # type: ignore[arg-type]
     ranks = [shape for shape in shaped.shapes if isinstance(shape, ReducedRank)]
     for kept in (slice(None), slice(None, None, 2), slice(1, None, 3), slice(5, 6)):
-        shape = (_SIZES.size if shaped.terms else 1, *(len(own.starts()[kept]) for _, own in correlations))
-        shape += (_LOADINGS,) * bool(ranks)
-        if np.prod(shape) <= min(_MOST_POINTS, max(_BUDGET / cost, _SIZES.size * 9)):
+        sides = (_SIZES.size if shaped.terms else 1, *(len(own.starts()[kept]) for _, own in correlations))
+        sides += (_LOADINGS,) * bool(ranks)
+        if np.prod(sides) <= min(_MOST_POINTS, max(_BUDGET / cost, _SIZES.size * 9)):
             break
-    points = np.zeros((np.prod(shape), size))
-    for point, (level, *others) in zip(points, product(*map(range, shape)), strict=True):
+    points = np.zeros((np.prod(sides), size))
+    for point, (level, *others) in zip(points, product(*map(range, sides)), strict=True):
         point[:count] = (_SIZES[level] * units) ** powers
         for (first, correlation), index in zip(correlations, others, strict=False):
             point[first : first + correlation.size] = correlation.starts()[kept][index]
@@ -91,6 +91,6 @@ def plan_lattice(
         shares,
         powers,
         regression,
-        shape,
+        sides,
         bool(cost >= _COSTLY),
     )

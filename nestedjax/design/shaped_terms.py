@@ -82,9 +82,9 @@ def _structured(source: RandomTerm, variances: tuple[int, ...], first: int) -> t
     if source.structure == "rr":
         units = np.sqrt(np.count_nonzero(source.z, axis=0) / np.sum(source.z**2, axis=0))
         shape = ReducedRank(units, source.rank or 1, first)
-        columns = [name.rpartition("|")[0] or "Intercept" for name in source.names]
+        labels = [name.rpartition("|")[0] or "Intercept" for name in source.names]
         return shape, {
-            f"loading{j + 1}[{columns[i]}]": (-np.inf, np.inf) for i, j in zip(*shape.entries, strict=True)
+            f"loading{j + 1}[{labels[i]}]": (-np.inf, np.inf) for i, j in zip(*shape.entries, strict=True)
         }
     places = np.arange(width, dtype=float)[None]
     # The lags that matter are those between the effects that one level has rows for.

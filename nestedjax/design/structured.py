@@ -14,10 +14,10 @@ from nestedjax.design.distinguishing import require_distinguishable
 from nestedjax.design.error_layout import ErrorLayout
 from nestedjax.design.henderson import correlated_structure
 from nestedjax.design.lattice import plan_lattice
+from nestedjax.design.parameter_maps import StructuredParameters
 from nestedjax.design.shaped_terms import is_shaped, shape_terms
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
-from nestedjax.likelihood.parameters import StructuredParameters
 from nestedjax.likelihood.problem import Problem
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.shapes import ShapedEffect
@@ -30,7 +30,7 @@ def design_for(frame: Frame, covariances: Mapping[str, Any] | None = None) -> De
 
 
 class StructuredDesign(Design):
-    """A design whose rows are its cells, and whose ratios end with the coordinates of correlations and the like.
+    """A design whose rows are its cells, and whose ratios end with correlations and the like.
 
     The residual variance among its components is that of the first level, or of a row of typical size.
 

@@ -1,4 +1,4 @@
-"""Any parameter of the covariance, or a share or a correlation made of them: Wald's interval, and its profile.
+"""Wald's interval and the profile of any parameter of the covariance, or of a share or a correlation.
 
 The profile holds the quantity by a stiff penalty, and so needs no coordinates in which it is one.
 """
@@ -18,7 +18,6 @@ from nestedjax.likelihood.criteria import eliminate, split
 from nestedjax.likelihood.information import effective, expected_information, invert_information
 from nestedjax.likelihood.multistart import Lattice, curved_surface, fitted_lattice
 from nestedjax.likelihood.newton import climb
-from nestedjax.likelihood.parameters import Parameters
 from nestedjax.likelihood.problem import Sample, Solution
 from nestedjax.structures.base import Gram, pytree
 
@@ -38,13 +37,13 @@ class Derived(Quantity):
         other: c, beside a as `own` and b as `rest`.
         unit: u.
         bounds: (2,) its least and its greatest value.
-        parameters: The map from the components.
+        parameters: Gives v as `values(components)`, and its `jacobian`.
     """
 
     other: Numbers
     unit: Numbers
     bounds: Numbers
-    parameters: Parameters
+    parameters: Any
 
     def at(self, components: Any, floor: Any = 0) -> Any:
         xp, (own, first, second) = backend_of(components).xp, self._forms(self.parameters.values(components))
@@ -66,7 +65,7 @@ class Derived(Quantity):
 
 @pytree
 class DeltaInterval:
-    """Wald's interval by the expected information, on a scale without bounds: log, logit or Fisher's (1921) z.
+    """Wald's interval by the expected information, on an unbounded scale: log, logit or Fisher's (1921) z.
 
     An estimate on a bound has no such interval, and gives NaN.
     """
@@ -117,7 +116,7 @@ class Penalty:
 
 
 class _Penalised:
-    """One sample's profile deviance. A point of its search is the ratios, then the log of the residual's growth.
+    """One sample's profile deviance. A point of its search is the ratios, then the residual's log-growth.
 
     The penalty is on asinh(value / spread), which is the logarithm for values far from zero.
     """
@@ -171,8 +170,8 @@ class _Penalised:
         """
         frozen, fixed = jax.lax.stop_gradient((self.sample, value))
         surface = curved_surface(
-            lambda at: sum(self._deviance(frozen, fixed, at)), self.cone, frozen.problem.n
-        )  # type: ignore[arg-type, return-value]
+            lambda at: jnp.add(*self._deviance(frozen, fixed, at)), self.cone, frozen.problem.n
+        )
         found = jax.lax.map(lambda start: climb(surface, start), self.starts)
         best = jnp.argmin(jnp.nan_to_num(found.deviance, nan=jnp.inf) - 1e-3 * found.converged)
         deviance, penalty = self._deviance(self.sample, value, jax.lax.stop_gradient(found.ratios[best]))

@@ -87,7 +87,7 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
     lattice, cone = fitted_lattice(sample)
     surface = curved_surface(lambda at: profiled_deviance(sample, at, reml), cone, problem.n)
 
-    def tabulate(points: Array) -> Array:
+    def tabulate(points: Any) -> Array:
         values = (
             jax.lax.map(surface.deviance, points) if lattice.costly else jax.vmap(surface.deviance)(points)
         )
@@ -95,7 +95,7 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
 
     table = tabulate(lattice.points).reshape(lattice.shape)
     values, lowest = peaks(table, (True,) * table.ndim), jnp.min(table)
-    if cone.floor.size and table.ndim > 1:  # Correlated errors can stand in for the random terms, on the face without them.
+    if cone.floor.size and table.ndim > 1:  # Correlated errors can stand in for the random terms.
         values = values.at[0].set(peaks(table[0], (True,) * (table.ndim - 1)))
     values, points = values.ravel(), lattice.points
     values = jnp.concatenate([values, jnp.full(lattice.lines.size, jnp.inf)])

@@ -62,8 +62,8 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
-        peaks = _face_peaks(table) if grid.thorough else peaks(table, (True,) * table.ndim)
-        candidates = _Candidates.of(peaks, None)
+        found = _face_peaks(table) if grid.thorough else peaks(table, (True,) * table.ndim)
+        candidates = _Candidates.of(found, None)
     else:
         unseen = jnp.full(sum(grid.counts), jnp.inf, dtype)
         candidates = _Candidates.of(unseen.at[0].set(0), jnp.tile(grid.start, (unseen.size, 1)))

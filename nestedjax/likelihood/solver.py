@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,19 +52,19 @@ def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None =
         maximum = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
     chart, z = frozen.problem.cone.chart(maximum.ratios)
 
-    def score(at: Array, data: tuple[Chart, Sample]) -> Array:
-        slope = jax.jacfwd(lambda point: profiled_deviance(data[1], data[0].ratios(list(point)), reml))(at)
+    def score(at: Array, data: tuple[Chart, Sample, Any]) -> Array:
+        slope = jax.jacfwd(lambda point: profiled_deviance(data[1], data[0].ratios(list(point)), data[2]))(at)
         # A correlation that has no effect, as on its bound, gets a derivative of zero and not of 0/0.
         return slope + 1e-12 * (at - jax.lax.stop_gradient(at)) if structured else slope
 
-    ratios = jnp.stack(chart.ratios(list(solved(score, z, chart.interior(z), (chart, sample)))))
+    ratios = jnp.stack(chart.ratios(list(solved(score, z, chart.interior(z), (chart, sample, reml)))))
     return solution_at(sample, ratios, reml, maximum.converged)
 
 
 def local_maximum(sample: Sample, ratios: Array, free: Array, reml: bool, converged: Array) -> Solution:
     """Complete ratios, found by another search, at which the likelihood is stationary in the `free` ones."""
 
-    def score(at: Array, data: Sample) -> Array:
-        return jax.jacfwd(profiled_deviance, argnums=1)(data, at, reml)
+    def score(at: Array, data: tuple[Sample, Any]) -> Array:
+        return jax.jacfwd(profiled_deviance, argnums=1)(data[0], at, data[1])
 
-    return solution_at(sample, solved(score, ratios, free, sample), reml, converged)
+    return solution_at(sample, solved(score, ratios, free, (sample, reml)), reml, converged)

@@ -40,7 +40,7 @@ class Sums(NamedTuple):
 
 @pytree
 class Columns:
-    """Z and X, in this order: inner effects by their place and then by island, missing plots, outer effects, X.
+    """In this order: inner effects by their place and then by island, missing plots, outer effects, X.
 
     Attributes:
         values: (r, rows) the entries of the sparse columns, which come first.

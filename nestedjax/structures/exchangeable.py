@@ -13,7 +13,7 @@ from nestedjax.structures.errors import Errors
 
 @pytree
 class ExchangeableErrors(Errors):
-    """Errors with one correlation within groups. They have no cliques, and a pass over the rows costs no more.
+    """Errors with one correlation within groups. They have no cliques.
 
     Attributes:
         groups: (rows,) the group of each.
@@ -58,7 +58,7 @@ class ExchangeableErrors(Errors):
         return 2 * value + slope + self.size - log_det - trace
 
     def _spectrum(self, ratios: Ratios) -> tuple[Array, Array, Array]:
-        """Return the rows' standard deviations, and the correlation's eigenvalues within and of each group."""
+        """Return the rows' standard deviations, and the eigenvalues within and of each group."""
         rho: Any = self.correlation(ratios, [jnp.ones(())])
         return spread(self.deviations(ratios), self.classes), 1 - rho, 1 + (self.sizes - 1) * rho
 

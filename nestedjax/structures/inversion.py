@@ -74,7 +74,7 @@ def _sweep(stack: Array) -> tuple[Array, Array]:
 
 
 def solve(matrix: Array, inverse: Array, right: Array) -> Array:
-    """Solve one system by its inverse. Derivatives take products with `right`'s columns, and none of matrices."""
+    """Solve one system by its inverse. Its derivatives multiply no two square matrices."""
     frozen = jax.lax.stop_gradient(inverse)
     return jax.lax.custom_linear_solve(
         lambda columns: matrix @ columns,

@@ -79,7 +79,7 @@ def symmetric(diagonal: Array, below: Array) -> Array:
 class Correlating(Shape):
     """Effects with a correlation structure, and one variance or one for each.
 
-    Several variances stand among the ratios as standard deviations, in which the covariance is smooth at zero.
+    Several stand among the ratios as standard deviations, in which the covariance is smooth at zero.
 
     Attributes:
         correlation: The structure.
@@ -127,7 +127,7 @@ class Correlating(Shape):
 
 @pytree
 class ReducedRank(Shape):
-    """The covariance Λ Λᵀ, with loadings Λ that are zero above the diagonal (Smith, Cullis and Thompson 2001).
+    """The covariance Λ Λᵀ, with loadings of zero above the diagonal (Smith, Cullis and Thompson 2001).
 
     Attributes:
         units: (d,) a loading is its row's unit times the sinh of its coordinate.

@@ -18,7 +18,7 @@ from nestedjax.structures.shapes import Shape, Values
 
 @pytree
 class LinearParameters:
-    """The map of a model whose covariance is linear in its parameters. Arrays keep their kind and precision."""
+    """The map where the covariance is linear in its parameters. Arrays keep their kind and precision."""
 
     to_user: Any
     from_user: Any
@@ -138,7 +138,7 @@ class StructuredParameters:
         return _carry(self, values, gradient, hessian)
 
     def covariances(self, components: Any) -> list[Any]:
-        """Return the covariance of a level's effects for each term, on the columns that the likelihood uses."""
+        """Return each term's covariance of a level's effects, on the columns that the likelihood uses."""
         return _on_host(_covariances, self, components)
 
 
