@@ -34,8 +34,27 @@ def static(**options: Any) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[_T]) -> type[_T]:
-    """Make a class a frozen dataclass that JAX transformations can take and return."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """Make a class a frozen dataclass that JAX transformations can take and return.
+
+    `register_dataclass` will not do: its trees compare equal whenever their fields match, whatever their
+    classes, so a cache can hand one class the program that was compiled for another.
+    """
+    made: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fixed = [field.name for field in dataclasses.fields(made) if field.metadata.get("static")]
+    moving = [field.name for field in dataclasses.fields(made) if field.name not in fixed]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(node, name) for name in moving], tuple(getattr(node, name) for name in fixed)
+
+    def with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, constants = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, moving), children, strict=True)), constants
+
+    def unflatten(constants: tuple[Any, ...], children: Any) -> Any:
+        return made(**dict(zip((*fixed, *moving), (*constants, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(made, with_keys, unflatten, flatten)
+    return made
 
 
 class Gram(NamedTuple):

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
+from nestedjax.structures.base import pytree
 
 pytestmark = pytest.mark.filterwarnings("ignore::nestedjax.NestedjaxWarning")
 
@@ -113,3 +114,9 @@ def test_simulated_responses_have_the_model_s_mean_and_covariance(kind):
     white = np.linalg.solve(np.linalg.cholesky(dense.v(dense.truth)), centred.T)
     assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
     assert np.abs(white @ white.T / count - np.eye(len(white))).max() < 6 / np.sqrt(count)
+
+
+def test_two_classes_with_like_fields_are_different_trees():
+    first, second = (pytree(type(name, (), {"__annotations__": {"value": float}})) for name in "AB")
+    assert jax.tree.structure(first(1.0)) != jax.tree.structure(second(1.0))
+    assert jax.tree.structure(first(1.0)) == jax.tree.structure(first(2.0))
