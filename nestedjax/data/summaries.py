@@ -1,7 +1,8 @@
 """Rows that summarise others, such as totals, subtotals and means, told by what they hold.
 
 A row is suspect if it looks unlike the rest: by its gaps, by a label of its own or by a word such as "Total".
-It is a summary if its numbers are also statistics of other rows, more closely than chance would have it.
+So is the row that closes, or opens, each group, if it is always about the sum or the mean of the others.
+A suspect is a summary if its numbers are statistics of other rows, more closely than chance would have it.
 """
 
 import re
@@ -34,6 +35,7 @@ class _Looks(NamedTuple):
     lone: np.ndarray
     worded: np.ndarray
     named: np.ndarray  # worded by a label of its own
+    hinted: np.ndarray  # by a label of its own such as "Max", which may be a name
     pattern: np.ndarray  # the same for rows that look alike
 
 
@@ -75,7 +77,7 @@ def _found(labels: Sequence[Factor], numbers: Sequence[np.ndarray], apart: np.nd
         return none
     with np.errstate(all="ignore"):
         chance = _chance(values, rows, suspect, looks, labels)
-    gappy, lone, worded, named, pattern = (own[rows] for own in looks)
+    gappy, lone, worded, named, hinted, pattern = (own[rows] for own in looks)
     runs = np.cumsum(~suspect)[rows]
     is_short = np.bincount(runs)[runs] <= 12
     at_end = is_short & ((runs == 0) | (runs == np.count_nonzero(~suspect)))
@@ -88,6 +90,7 @@ def _found(labels: Sequence[Factor], numbers: Sequence[np.ndarray], apart: np.nd
     found |= (chance < 0.2) & lone & (named | set_off)
     found |= (chance <= 1) & gappy & (named | (set_off & (worded | lone)))
     found |= at_end & named & gappy
+    found |= at_end & (runs > 15) & hinted & lone & _are_extremes(values, rows, gappy)
     # Subtotals vouch for each other.
     agrees = chance < 0.2
     joint = np.bincount(pattern, np.log(np.where(agrees, 5 * chance, 1) + 1e-300))[pattern]
@@ -103,9 +106,21 @@ def _found(labels: Sequence[Factor], numbers: Sequence[np.ndarray], apart: np.nd
     return rows[found]
 
 
+def _are_extremes(values: np.ndarray, rows: np.ndarray, gappy: np.ndarray) -> np.ndarray:
+    """Tell which rows hold nothing but the least, the greatest or the count of the others, beside a gap."""
+    own, others = values[:, rows], np.delete(values, rows, axis=1)
+    statistics = (
+        np.fmin.reduce(others, axis=1),
+        np.fmax.reduce(others, axis=1),
+        (~np.isnan(others)).sum(axis=1),
+    )
+    agrees = [((own == statistic[:, None]) | np.isnan(own)).all(axis=0) for statistic in statistics]
+    return np.any(agrees, axis=0) & (gappy | (len(values) > 1))
+
+
 def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks:
     n = len(numbers[0])
-    gappy, lone, worded, named = np.zeros((4, n), bool)
+    gappy, lone, worded, hinted = np.zeros((4, n), bool)
     searched = np.ones(n, bool)
     searched[_END : -_END if n > _MANY else 0] = False
     pattern = np.zeros(n, np.uint64)
@@ -121,12 +136,35 @@ def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks:
             seen = np.unique(own.codes[searched]) if len(counts) > _MANY / 10 else range(len(counts))
             words = [at for at in seen if at >= 0 and 2 * counts[at] < n and is_summary_word(own.levels[at])]
             words = [at for at in words if counts[at] == 1 or counts[words].sum() < 0.6 * n]
+            hinted |= np.isin(own.codes, [at for at in words if counts[at] == 1]) if words else False
             # Max, N and SD are also a name, an element and a state, so they count only beside a plain word.
             if any(_TOTAL_WORD.fullmatch(own.levels[at]) for at in words):
                 worded |= np.isin(own.codes, words)
-                named |= np.isin(own.codes, [at for at in words if counts[at] == 1])
+    named = worded & hinted
     lone = (lone & searched) | named
-    return _Looks(gappy & searched, lone, worded, named, _numbered(3 * pattern + (worded | lone)))
+    for codes in [*(own.codes for own in labels[:3]), numbers[0]]:
+        lone[_group_summaries(codes, numbers)] = True
+    return _Looks(gappy & searched, lone, worded, named, hinted, _numbered(3 * pattern + (worded | lone)))
+
+
+def _group_summaries(codes: np.ndarray, numbers: Sequence[np.ndarray]) -> np.ndarray:
+    """Return the groups' last or first rows, if nearly all are about the sum or the mean of the rest."""
+    starts = np.flatnonzero(np.r_[True, codes[1:] != codes[:-1]])[:1000]
+    sizes = np.diff(starts, append=len(codes) if len(starts) < 1000 else starts[-1])
+    starts, sizes = starts[sizes > 2], sizes[sizes > 2]
+    for column in numbers[-3:] if len(starts) > 2 else ():
+        running = np.r_[0, np.nancumsum(column[: starts[-1] + sizes[-1]])]
+        for ends in (starts + sizes - 1, starts):
+            own = column[ends]
+            rest = running[starts + sizes] - running[starts] - own
+            gaps = np.fmin(np.abs(own - rest), np.abs(own - rest / (sizes - 1)))
+            # A covariate of 1, 2 and 3 ends in its sum too, but in every group alike.
+            step = np.mean(
+                np.abs(np.nan_to_num(column[starts + 1] - column[starts + 2 * (ends[0] == starts[0])]))
+            )
+            if np.mean(gaps < step / 20) >= 0.8 and 2 * len(np.unique(own)) > len(own):
+                return ends
+    return starts[:0]
 
 
 def _numbered(keys: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ LAYOUTS = {
     "subtotals with no word": lambda d: [*subtotals(d, "sum", "{}"), row(d, "sum")],
     "means with one word": lambda d: subtotals(d, "mean", "{}", arm="Mean"),
     "means above each group": lambda d: subtotals(d, "mean", "{}", first=True),
+    "subtotals that look like data": lambda d: subtotals(d, "sum", "{}", arm="control"),
+    "means that look like data": lambda d: subtotals(d, "mean", "{}", arm="both"),
     "a table of means below": lambda d: [d, *subtotals(d, "mean", "{}")[1::2]],
 }
 SAMPLES = {
@@ -81,6 +83,16 @@ def test_a_word_among_numbered_groups_and_a_large_file(monkeypatch):
 def test_a_frame_is_warned_of():
     (note,) = build_frame("weight ~ dose + (1 | farm)", pd.concat(below(FARMS, Mean="mean", SD="std"))).notes
     assert "2 rows, first row 25 ('Mean')" in note
+
+
+def test_a_range_or_a_count_alone():
+    for parts in (below(FARMS, Min="min", Max="max"), below(FARMS, n="count")):
+        assert_array_equal(load(csv(parts)).numbers("weight"), FARMS.weight)
+
+
+def test_a_covariate_that_ends_in_its_sum_stays():
+    design = pd.DataFrame({"subject": np.repeat(list("abcdefgh"), 3), "time": [100, 200, 300] * 8})
+    assert load(csv([design])).n_rows == 24
 
 
 def test_rows_of_data_stay():
