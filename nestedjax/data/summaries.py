@@ -120,7 +120,7 @@ def _are_extremes(values: np.ndarray, rows: np.ndarray, gappy: np.ndarray) -> np
 
 def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks:
     n = len(numbers[0])
-    gappy, lone, worded, hinted = np.zeros((4, n), bool)
+    gappy, lone, worded, named, hinted = np.zeros((5, n), bool)
     searched = np.ones(n, bool)
     searched[_END : -_END if n > _MANY else 0] = False
     pattern = np.zeros(n, np.uint64)
@@ -136,11 +136,12 @@ def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks:
             seen = np.unique(own.codes[searched]) if len(counts) > _MANY / 10 else range(len(counts))
             words = [at for at in seen if at >= 0 and 2 * counts[at] < n and is_summary_word(own.levels[at])]
             words = [at for at in words if counts[at] == 1 or counts[words].sum() < 0.6 * n]
-            hinted |= np.isin(own.codes, [at for at in words if counts[at] == 1]) if words else False
+            once = np.isin(own.codes, [at for at in words if counts[at] == 1]) if words else False
+            hinted |= once
             # Max, N and SD are also a name, an element and a state, so they count only beside a plain word.
             if any(_TOTAL_WORD.fullmatch(own.levels[at]) for at in words):
                 worded |= np.isin(own.codes, words)
-    named = worded & hinted
+                named |= once
     lone = (lone & searched) | named
     for codes in [*(own.codes for own in labels[:3]), numbers[0]]:
         lone[_group_summaries(codes, numbers)] = True
