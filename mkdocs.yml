@@ -38,6 +38,7 @@ nav:
       - map.md
   - Reference:
       - mathematics.md
+      - cache.md
       - limits.md
       - api.md
 

@@ -22,6 +22,7 @@ _COMMANDS = {
     "study": "Run a grid of simulations from a TOML file.",
     "power": "Find the power of a design, or the smallest design that reaches a power.",
     "design": "Find the allocation of rows to groups that estimates best.",
+    "bench": "Time refits on your own device, and check their answers.",
     "cache": "Show or clear the cache of compiled programs.",
 }
 _HELP = """Linear models with nested errors (variance components).

@@ -34,10 +34,10 @@ def map_chunks(run: Callable[[int], Any], count: int, size: int) -> Any:
 
 def map_joined(run: Callable[[Any], Any], items: Iterable[Any]) -> Any:
     """Call `run` with each item, on all cores, and join the leading axes of its results on the host."""
-    x64 = jax.config.read("jax_enable_x64")
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
 
     def fetch(item: Any) -> Any:
-        with jax.enable_x64(x64):  # The setting belongs to a thread.
+        with jax.enable_x64(x64), jax.default_device(device):  # These settings belong to a thread.
             return jax.tree.map(np.asarray, run(item))
 
     items, results = list(items), []

@@ -50,7 +50,7 @@ class Runner:
     """The devices and the precision of a study of up to `replicates` for each scenario."""
 
     def __init__(self, replicates: int, device: Any, dtype: Any, chunk_size: int | None) -> None:
-        self.replicates, self.dtype, self.devices = replicates, _dtype(dtype), _devices(device)
+        self.replicates, self.dtype, self.devices = replicates, _dtype(dtype), devices_of(device)
         self._mesh = Mesh(np.array(self.devices), (AXIS,))
         self._on_cpu = self.devices[0].platform == "cpu"
         self._chunk = (
@@ -169,7 +169,8 @@ def _dtype(given: Any) -> str:
     return name
 
 
-def _devices(given: Any) -> list[Any]:
+def devices_of(given: Any) -> list[Any]:
+    """Return the devices that a kind, a device or a list names. None names JAX's default kind."""
     if isinstance(given, list | tuple) and given and all(isinstance(item, jax.Device) for item in given):
         return list(dict.fromkeys(given))
     if isinstance(given, jax.Device):

@@ -11,7 +11,7 @@ from nestedjax.cli.app import main
 from nestedjax.cli.console import tell
 from nestedjax.examples import example_path
 
-COMMANDS = ["demo", "fit", "simulate", "study", "power", "design", "cache"]
+COMMANDS = ["demo", "fit", "simulate", "study", "power", "design", "bench", "cache"]
 FORMULA = "y ~ x + (1 | dialyzer)"
 PROGRAM = [sys.executable, "-m", "nestedjax"]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes and signals")
