@@ -59,10 +59,12 @@ def simulate(
     test: list[str] | None = None,
     derived: str = "",
     fitted: str | None = None,
+    fitted_residual: str | None = None,
     mcse: list[str] | None = None,
     coef: _Values = None,
     variances: _Values = None,
     term_covariances: _Values = None,
+    structure: _Values = None,
     effects: _Sampler = "normal",
     errors: _Sampler = "normal",
     json: Json = False,
@@ -93,10 +95,12 @@ def simulate(
         test: `NAME` or `NAME=METHOD`: measure how often a 5% test rejects zero. Repeatable.
         derived: Also study each term's `ratio`, `icc`, or both, between commas.
         fitted: The formula to fit, if not the true one.
+        fitted_residual: The structure of the errors to fit, or `none`, if not that of `--residual`.
         mcse: `MEASURE=VALUE`: stop at this Monte-Carlo standard error, as in `coverage=0.001`. Repeatable.
         coef: True coefficients: all in order, as in `1,0.5`, or some by name, as in `x=0.5`.
         variances: True variances, likewise, with the residual's last.
         term_covariances: True covariances within correlated terms, likewise.
+        structure: True correlations, ranges and powers of structured errors and terms, likewise.
         effects: The distribution of the random effects: `normal`, `t(df)`, `skewed(skewness)`,
             `lognormal(sigma)` or `contaminated(share, scale)`.
         errors: The distribution of the errors, likewise.
@@ -111,12 +115,13 @@ def simulate(
     from nestedjax.data.reading import load
     from nestedjax.model.model import Model
     from nestedjax.simulation.monte_carlo import monte_carlo
+    from nestedjax.simulation.requests import chosen_residual
     from nestedjax.simulation.scenarios import Scenario
 
     keywords = data.keywords()
     table = load(file, keywords["read"])  # Standard input can be read only once.
     model = Model(formula, table, **keywords)
-    truth = _truth(model, coef=coef, variances=variances, covariances=term_covariances)
+    truth = _truth(model, coef=coef, variances=variances, covariances=term_covariances, structure=structure)
     scenarios = [Scenario(model, truth, effects=effects, errors=errors)]
     options: dict[str, Any] = {
         "replicates": replicates,
@@ -128,13 +133,17 @@ def simulate(
         write(replicate_as_csv(scenarios, 0, replicate, options), "csv")
         if report is None and estimates is None:
             return
+    other = None
+    if fitted is not None or fitted_residual is not None:
+        residual = chosen_residual(fitted_residual, keywords.get("residual"))
+        other = Model(fitted or formula, table, **(keywords | {"residual": residual}))
     study = monte_carlo(
         scenarios,
         methods=_methods(words(methods), prior),
         intervals=[_procedure(item) for item in interval or ()],
         tests=[_procedure(item) for item in test or ()],
         derived=words(derived),
-        fitted=None if fitted is None else Model(fitted, table, **keywords),
+        fitted=other,
         **options,
     )
     if replicate is None:

@@ -124,6 +124,7 @@ def _scenario(scenario: Record) -> dict[str, Any]:
         "scenario": scenario["scenario"],
         **scenario["labels"],
         "formula": scenario["formula"],
+        **({"structure of errors": scenario["residual"]} if "residual" in scenario else {}),
         "rows": scenario["n_obs"],
         "levels": groups,
         **distributions,
@@ -136,6 +137,8 @@ def _meanings(results: Sequence[Record]) -> Iterator[str]:
         slope, bar, group = name.rpartition("|")
         if name == "residual":
             yield "The residual variance is how much rows differ that share all their groups."
+        elif group == "residual":
+            yield f"The variance '{name}' is that of the errors at {slope}."
         elif bar:
             yield f"The variance '{name}' is how much the effect of {slope} differs by {group}."
         else:

@@ -71,11 +71,25 @@ def _design_digest(design: Design) -> str:
     arrays = [frame.x[0], frame.x - frame.x[0], frame.weights, frame.offset, design.whitening.error_root]
     for term in design.terms:
         arrays += [term.source.codes, term.source.z, term.known and term.known.matrix]
+    arrays += [term.column_codes for term in frame.terms if term.column_codes is not None]
+    if residual := frame.residual:
+        arrays.append(residual.groups and residual.groups.codes)
+        for part in residual.parts:
+            places = part.coordinates
+            arrays += (
+                [getattr(own, "codes", own) for own in part.columns]
+                if places is None
+                else [places - places[0]]
+            )
     # Single precision keeps the last bits of a computed column, which vary between machines, out of it.
     hashes = [
         None if a is None else hashlib.sha256(np.ascontiguousarray(a, "<f4").data).hexdigest() for a in arrays
     ]
-    return digest([design.coef_names, design.variance_names, hashes])
+    described = [design.coef_names, design.variance_names, hashes]
+    if design.is_structured:
+        kinds = [part.kind for part in residual.parts] if residual else []
+        described += [design.parameter_names, kinds, [term.structure for term in frame.terms]]
+    return digest(described)
 
 
 class Checkpoint:

@@ -25,6 +25,7 @@ def parameter_keys(model: Model, derived: tuple[str, ...]) -> list[Key]:
         *(("coef", name) for name in model.coef_names),
         *(("variance", name) for name in model.variance_names),
         *(("covariance", name) for name in model.covariance_names),
+        *(("structure", name) for name in model.structure_names),
         *((kind, name) for kind in derived for name in model.variance_names[:-1]),
     ]
 
@@ -102,6 +103,7 @@ class UserEstimator:
             ("coef", model.coef_names, coef),
             ("variance", model.variance_names, result.variances),
             ("covariance", model.covariance_names, result.covariances),
+            ("structure", model.structure_names, result.structure),
         ):
             if given is None:
                 continue
@@ -124,6 +126,8 @@ class UserEstimator:
 
 
 def title(key: Key) -> str:
-    """Return what tables call a parameter: `x`, `a`, `cov(x|a)`, `ratio(a)` or `icc(a)`."""
+    """Return what tables call a parameter: `x`, `a`, `cov(x|a)`, `rho|residual`, `ratio(a)` or `icc(a)`."""
     kind, name = key
-    return name if kind in ("coef", "variance") else f"{'cov' if kind == 'covariance' else kind}({name})"
+    if kind in ("coef", "variance", "structure"):
+        return name
+    return f"{'cov' if kind == 'covariance' else kind}({name})"

@@ -12,18 +12,22 @@ from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame, build_frame
 from nestedjax.model.model import Model
 from nestedjax.simulation.custom import Key
+from nestedjax.simulation.requests import chosen_residual
 from nestedjax.support.wording import quoted
 
 # The share of a column's length, or of a sum's terms, that is taken for rounding error.
 _ROUNDING = 1e-9
 
 
-def fitted_model(model: Model, fitted: Any) -> Model:
+def fitted_model(model: Model, fitted: Any, residual: str | None = None) -> Model:
     """Return the model that a method fits to the true model's responses."""
-    if fitted is None:
+    if fitted is None and residual is None:
         return model
-    if isinstance(fitted, str):
-        fitted = _on_the_same_rows(model._design, fitted)
+    if isinstance(fitted, str | None):
+        errors = chosen_residual(residual, residual_of(model._design))
+        fitted = _on_the_same_rows(model._design, fitted or model._design.frame.formula, errors)
+    elif residual is not None:
+        raise InputError("A fitted Model has errors of its own. Give it residual=, and leave that out here.")
     elif callable(fitted):
         fitted = fitted(model)
     if not isinstance(fitted, Model):
@@ -36,16 +40,25 @@ def fitted_model(model: Model, fitted: Any) -> Model:
     return fitted
 
 
+def residual_of(design: Design) -> str | None:
+    """Return what `residual=` was given."""
+    return None if design.frame.residual is None else design.frame.residual.text
+
+
 class Translation:
     """Takes the true model's parameters to those of a fitted one, which may name or code them otherwise."""
 
     def __init__(self, true: Model, fitted: Model) -> None:
         self._true_names, self._names = true.coef_names, fitted.coef_names
         self._coef_map = _coefficient_map(true, fitted)
+        self._true_errors, self._errors = (_error_variances(model) for model in (true, fitted))
         self._groups = _renamed_groups(true._design, fitted._design)
 
     def __call__(self, truth: Mapping[Key, float]) -> dict[Key, float]:
-        """Return the true values under the fitted model's names. One that is absent is zero."""
+        """Return the true values under the fitted model's names.
+
+        One that is absent is zero, but for a variance of the errors, which is the mean of the true ones.
+        """
         given = np.array([*(truth["coef", name] for name in self._true_names), 1.0])
         coef = self._coef_map @ given
         coef[np.abs(coef) <= _ROUNDING * (np.abs(self._coef_map) @ np.abs(given))] = 0
@@ -54,7 +67,12 @@ class Translation:
             if kind != "coef":
                 effect, bar, group = name.rpartition("|")
                 values[kind, effect + bar + self._groups.get(group, group)] = value
-        return values
+        typical = float(np.mean([truth["variance", name] for name in self._true_errors]))
+        return {("variance", name): typical for name in self._errors} | values
+
+
+def _error_variances(model: Model) -> list[str]:
+    return [name for name in model.variance_names if name.rpartition("|")[2] == "residual"]
 
 
 def _coefficient_map(true: Model, fitted: Model) -> np.ndarray:
@@ -85,11 +103,16 @@ def _renamed_groups(true: Design, fitted: Design) -> dict[str, str]:
     }
 
 
-def _on_the_same_rows(design: Design, formula: str) -> Model:
+def _on_the_same_rows(design: Design, formula: str, residual: str | None) -> Model:
     true = design.frame
     try:
         frame = build_frame(
-            formula, true.variables, weights=true.weights, offset=_given_offset(true), need_response=False
+            formula,
+            true.variables,
+            weights=true.weights,
+            offset=_given_offset(true),
+            residual=residual,
+            need_response=False,
         )
     except InputError as error:
         raise InputError(

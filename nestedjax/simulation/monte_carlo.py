@@ -64,7 +64,8 @@ def monte_carlo(
         truth: Its `Params`.
         methods: Each is a name, such as `reml`; a pure function of `y` or of `(model, y)` that returns
             `Params`, an `Estimate` or a dict by parameter; or a dict of `method`, its options, and
-            perhaps `name` and `fitted`. The first is the baseline of paired comparisons.
+            perhaps `name`, `fitted` and `residual`: the structure of the errors to fit, or `none`, if not
+            the true one. The first is the baseline of paired comparisons.
         replicates: For each scenario: 10,000 by default. With `mcse`, the most to run: 10⁸ by default.
         seed: A replicate's data depend only on this, its scenario and its index.
         intervals: Dicts of `parameter`, the keywords of `Fit.interval`, and perhaps `name` and `after`:

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from nestedjax.design.parameter_maps import LinearParameters, Parameters
 from nestedjax.estimators.base import Estimator
 from nestedjax.inference.bootstrap import Resampler
 from nestedjax.inference.sandwich import reads_rows, with_rows
 from nestedjax.likelihood import draws
-from nestedjax.likelihood.information import expected_information
+from nestedjax.likelihood.information import effective, expected_information, invert_information
 from nestedjax.likelihood.problem import Problem, Response, Sample
 from nestedjax.runtime.compiling import batch_jit
 from nestedjax.structures import unrolled
@@ -105,7 +106,7 @@ class BuiltIn:
     Attributes:
         problem: The fitted model, or None if it is the true one.
         estimator: The estimator.
-        to_user: Takes components to the user's variances, then covariances.
+        parameters: Takes components to the user's variances, covariances and other parameters.
         intervals: Procedures that give (low, high).
         tests: Procedures that give a p-value.
         reml: Which likelihood's information gives the standard errors of the variances, if any.
@@ -115,7 +116,7 @@ class BuiltIn:
 
     problem: Problem | None
     estimator: Estimator
-    to_user: Any
+    parameters: Parameters
     intervals: tuple[Any, ...]
     tests: tuple[Any, ...]
     reml: bool | None
@@ -126,11 +127,16 @@ class BuiltIn:
         problem = true_problem if self.problem is None else self.problem
         response = data.response() if self.problem is None else problem.reduce(data.rows())
         solution, covariance, _ = self.estimator.fit(problem, response)
-        user = jnp.sum(self.to_user * solution.components[None], axis=1)
+        if isinstance(self.parameters, LinearParameters):  # As a sum, it fuses with what is round it.
+            user = jnp.sum(self.parameters.to_user * solution.components[None], axis=1)
+        else:
+            user = self.parameters.values(solution.components)
         own = jnp.concatenate([solution.coef, user])
         errors = [jnp.diagonal(covariance)]
         if self.reml is not None:
-            errors.append(_asymptotic_variances(problem.blank(), solution.working, self.to_user, self.reml))
+            errors.append(
+                _asymptotic_variances(problem.blank(), solution.working, self.parameters, self.reml)
+            )
         extra = [derive(kind, user[: self.variances]) for kind in self.derived]
         intervals, tests = with_rows((_reseeded(self.intervals, data.seed), self.tests), data.rows)
         ends = [interval(problem, response, solution) for interval in intervals]
@@ -139,7 +145,9 @@ class BuiltIn:
             highs=jnp.array([high for _, high in ends], float),
             p_values=jnp.array([test(problem, response, solution).p for test in tests], float),
         )
-        return _unless_failed(outcome, solution.converged & jnp.isfinite(own).all())
+        # A range may be infinite, which spoils no other estimate.
+        is_finite = jnp.isfinite(solution.coef).all() & jnp.isfinite(solution.components).all()
+        return _unless_failed(outcome, solution.converged & is_finite)
 
 
 @pytree
@@ -234,10 +242,14 @@ def _unless_failed(outcome: Findings, converged: Array) -> Findings:
     return jax.tree.map(lambda part: jnp.where(converged, part, jnp.nan), outcome)
 
 
-def _asymptotic_variances(sample: Sample, components: Array, to_user: Array, reml: bool) -> Array:
-    """Return the diagonal of the inverse expected information, for the user's variances."""
+def _asymptotic_variances(sample: Sample, components: Array, parameters: Parameters, reml: bool) -> Array:
+    """Return the diagonal of the inverse expected information, for the user's parameters."""
     unit = components[-1]  # Working in this unit keeps the information within the range of float32.
     information = stored(expected_information(sample, stored(components / unit), reml))
+    to_user = parameters.jacobian(components)
+    if not isinstance(parameters, LinearParameters):
+        covariance = invert_information(information, effective(sample, information))
+        return unit**2 * jnp.sum(to_user @ covariance * to_user, axis=1)
     if components.size > NARROW:
         return unit**2 * jnp.sum(to_user.T * jnp.linalg.solve(information, to_user.T), axis=0)
     lower, pivots = unrolled.factor(lambda i, j: information[i, j], components.size)

@@ -11,16 +11,23 @@ from nestedjax.support.checks import probability
 from nestedjax.support.wording import listing, quoted, suggestion
 
 DERIVED = ("ratio", "icc")
+INDEPENDENT = "none"  # As the errors that a method fits.
 
 
 @dataclass(frozen=True)
 class MethodRequest:
-    """An estimator: a name or a user's function, with its options and the model that it fits."""
+    """An estimator: a name or a user's function, with its options, and the model and errors that it fits."""
 
     name: str
     method: Any
     fitted: Any
+    residual: str | None
     options: dict[str, Any]
+
+    @property
+    def fits_another(self) -> bool:
+        """Whether it fits another model than the true one."""
+        return self.fitted is not None or self.residual is not None
 
 
 @dataclass(frozen=True)
@@ -90,6 +97,11 @@ def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def chosen_residual(given: str | None, true: str | None) -> str | None:
+    """Return the `residual=` of a fitted model. Unless another is given, it is the true model's."""
+    return true if given is None else None if given.strip().lower() in ("", INDEPENDENT) else given
+
+
 def titled(method: str, options: Mapping[str, Any]) -> str:
     """Name a method with its options, where they can be written."""
     written = [
@@ -123,7 +135,12 @@ def _method(given: Any, fitted: Any) -> MethodRequest:
         raise InputError(f"A method is a name such as 'reml', or a function of y. {method!r} is neither.")
     title = titled(method if isinstance(method, str) else getattr(method, "__name__", "custom"), options)
     fitted = options.pop("fitted", fitted)
-    return MethodRequest(title if name is None else str(name), method, fitted, options)
+    residual = options.pop("residual", None)
+    if "residual" in _as_table(given, "method") and residual is None:
+        residual = INDEPENDENT
+    if not isinstance(residual, str | None):
+        raise InputError(f"A method's residual is text, such as 'cs(1 | g)' or 'none'. It is {residual!r}.")
+    return MethodRequest(title if name is None else str(name), method, fitted, residual, options)
 
 
 def _procedure(given: Any, what: str, built_in: list[str]) -> ProcedureRequest:

@@ -8,6 +8,7 @@ import numpy as np
 from nestedjax.errors import InputError
 from nestedjax.report.output import plain
 from nestedjax.simulation.distributions import distribution_name
+from nestedjax.simulation.fitted import residual_of
 from nestedjax.simulation.measures import MEASURES, Tally, count_of, measures
 from nestedjax.simulation.requests import is_number
 from nestedjax.simulation.scenario_run import Row, ScenarioRun
@@ -17,6 +18,7 @@ FORMAT, VERSION = "nestedjax-study", 1
 # What says which row this is, besides its scenario's labels.
 KEYS = ("method", "procedure", "parameter", "kind", "level", "null", "alpha", "truth")
 _USED = {"results": "error_count", "intervals": "intervals", "tests": "tests"}
+_SIGNED = ("coef", "covariance", "structure")  # Kinds of parameter with no common bound at zero.
 _MEASURED = [name + ending for names in MEASURES.values() for name in names for ending in ("", "_mcse")]
 _RESERVED = {*KEYS, *_MEASURED, "scenario", "used", "failed", "mean", "measure", "value", "mcse", "replicate"}
 
@@ -44,6 +46,7 @@ def record(plans: Sequence[ScenarioRun], sums: Sequence[Tally], **settings: Any)
                 "scenario": number,
                 "labels": scenario.labels,
                 "formula": design.frame.formula,
+                **({"residual": residual} if (residual := residual_of(design)) else {}),
                 "n_obs": design.n,
                 "groups": design.groups,
                 "effects": distribution_name(scenario.effects),
@@ -70,7 +73,7 @@ def _tables(plan: ScenarioRun, sums: Tally, where: Row) -> dict[str, list[Row]]:
                 row["mean"] = row["truth"] + measured["bias"][0][position]
             for name in names:
                 row[name], row[f"{name}_mcse"] = (values[position] for values in measured[name])
-            if row["kind"] in ("coef", "covariance") and table == "results":  # These have no bound at zero.
+            if row["kind"] in _SIGNED and table == "results":
                 row.update(dict.fromkeys(("zero", "zero_mcse", "negative", "negative_mcse")))
     return tables
 

@@ -91,9 +91,10 @@ def row_source(scenario: Scenario, number: int, seed: int) -> Source:
 
 def _views(scenarios: Sequence[Scenario], requests: Requests, replicates: float) -> dict[Model, Design]:
     """Pad the designs that can do without their rows."""
-    if any(callable(method.method) or method.fitted is not None for method in requests.methods):
+    if any(callable(method.method) or method.fits_another for method in requests.methods):
         return {}
-    counts = Counter(own.model for own in scenarios if isinstance(own.model, Model) and _is_normal(own))
+    models = (own.model for own in scenarios if isinstance(own.model, Model) and _is_normal(own))
+    counts = Counter(model for model in models if not model._design.is_structured)
     designs = [model._design for model in counts]
     return dict(zip(counts, common_views(designs, replicates * max(counts.values(), default=1)), strict=True))
 
@@ -129,8 +130,8 @@ class _Binder:
         truth = _truth(model, coef, user)
         rows: dict[str, list[Row]] = {"results": [], "intervals": [], "tests": []}
         methods = self.requests.methods
-        fitted = [self._once((model, m.name), fitted_model, model, m.fitted) for m in methods]
-        _require_icc(self.requests, [model, *fitted])
+        fitted = [self._once((model, m.name), fitted_model, model, m.fitted, m.residual) for m in methods]
+        _require_shares(self.requests, [model, *fitted])
         analyses = tuple(
             self._analysis(
                 method, own, view if own is model else None, self._translated(truth, model, own), rows
@@ -198,7 +199,7 @@ class _Binder:
             analysis = BuiltIn(
                 problem=None if view else design.problem(),
                 estimator=estimator,
-                to_user=design.to_user,
+                parameters=design.parameters,
                 intervals=self._procedures("intervals", method, design, estimator, truth, rows),
                 tests=self._procedures("tests", method, design, estimator, truth, rows),
                 reml=None if likelihood is None else likelihood == "reml",
@@ -233,8 +234,13 @@ class _Binder:
         return tuple(bound)
 
 
-def _require_icc(requests: Requests, models: list[Model]) -> None:
+def _require_shares(requests: Requests, models: list[Model]) -> None:
     asked = [*requests.derived, *(own.options.get("of") for own in (*requests.intervals, *requests.tests))]
+    if {"ratio", "icc"} & set(asked) and not all(map(_has_one_residual, models)):
+        raise InputError(
+            "Where the errors' variance differs between rows, in the true model or a fitted one, a term "
+            "has no one ratio or intraclass correlation. Study the variances instead."
+        )
     if "icc" in asked and not all(has_icc(model._design) for model in models):
         raise InputError(
             "With random slopes, in the true model or a fitted one, the intraclass correlation depends on "
@@ -242,8 +248,15 @@ def _require_icc(requests: Requests, models: list[Model]) -> None:
         )
 
 
+def _has_one_residual(model: Model) -> bool:
+    residual = model._design.frame.residual
+    return model.variance_names[-1] == "residual" and (residual is None or residual.variance is None)
+
+
 def _truth(model: Model, coef: np.ndarray, user: np.ndarray) -> dict[Key, float]:
     truth = dict(zip(parameter_keys(model, ()), [*coef.tolist(), *user.tolist()], strict=True))
+    if not _has_one_residual(model):
+        return truth
     variances = {name: truth["variance", name] for name in model.variance_names}
     for kind, divisor in (("ratio", variances["residual"]), ("icc", sum(variances.values()))):
         truth |= {(kind, name): value / divisor for name, value in variances.items()}

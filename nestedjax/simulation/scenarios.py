@@ -1,15 +1,14 @@
 """The data-generating side of a study: a design, its true parameters and its distributions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from nestedjax.design.design import Design
-from nestedjax.design.parameters import Params, coefficients, components, require_semidefinite
+from nestedjax.design.parameters import Params, admissible_components, coefficients, values
 from nestedjax.errors import InputError
 from nestedjax.model.model import Model
 from nestedjax.simulation.distributions import distribution_name
@@ -52,9 +51,11 @@ def grid(model: Any, truth: Any, effects: Any, errors: Any) -> list[Scenario]:
     if (
         isinstance(truth, Mapping)
         and "variances" in truth
-        and set(truth) <= {"coef", "variances", "covariances"}
+        and set(truth) <= {"coef", "variances", "covariances", "structure"}
     ):
-        truth = Params(truth.get("coef", []), truth["variances"], truth.get("covariances"))
+        truth = Params(
+            truth.get("coef", []), truth["variances"], truth.get("covariances"), truth.get("structure")
+        )
     axes = [
         axis("design", model),
         axis("setting", truth),
@@ -93,7 +94,7 @@ def axis(column: str, given: Any, named: bool = False) -> list[tuple[dict[str, A
 
 
 def true_values(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Check a scenario. Return its coefficients, its variances then covariances, and its components."""
+    """Check a scenario. Return its coefficients, its other parameters in order, and its components."""
     if not isinstance(scenario.model, Model):
         raise InputError(
             f"A study runs on a Model, and was given a {type(scenario.model).__name__}. Pass "
@@ -105,25 +106,13 @@ def true_values(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]
             f"The truth must be Params(coef, variances), such as fit.params. It is a {type(truth).__name__}."
         )
     coef = np.asarray(coefficients(design, truth.coef))
-    own = np.asarray(components(design, truth.variances, truth.covariances))
-    variances = _in_order(truth.variances, design.variance_names)
-    covariances = _in_order(truth.covariances, design.covariance_names)
-    if not np.isfinite([*coef, *own]).all():
+    given = np.asarray(values(design, truth.variances, truth.covariances, truth.structure))
+    if not np.isfinite([*coef, *given]).all():
         raise InputError("The true parameters must be finite numbers. One is NaN or infinite.")
-    _require_admissible(design, variances, own)
-    return coef, np.concatenate([variances, covariances]), own
-
-
-def _in_order(values: Any, names: Sequence[str]) -> np.ndarray:
-    """Return the user's own numbers, which a round trip through the components would round."""
-    if values is None:
-        return np.zeros(len(names))
-    return np.array([values[name] for name in names] if isinstance(values, dict) else values, dtype=float)
-
-
-def _require_admissible(design: Design, variances: np.ndarray, own: np.ndarray) -> None:
-    for name, value in zip(design.variance_names, variances, strict=True):
-        if value < 0 or (value == 0 and name == "residual"):
-            bound = "above zero" if name == "residual" else "zero or more"
+    for name, value in zip(design.variance_names, given, strict=False):
+        of_errors = name.rpartition("|")[2] == "residual"
+        if value < 0 or (value == 0 and of_errors):
+            bound = "above zero" if of_errors else "zero or more"
             raise InputError(f"The true variance of {quoted(name)} is {value:g}. It must be {bound}.")
-    require_semidefinite(design, own, rounding=1e-13)  # A draw would be NaN beyond that.
+    # Beyond that rounding error, a draw would be NaN.
+    return coef, given, admissible_components(design, given, rounding=1e-13)

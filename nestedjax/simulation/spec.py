@@ -14,21 +14,33 @@ from nestedjax.data.options import ReadOptions
 from nestedjax.data.relationship import known_covariances
 from nestedjax.errors import InputError
 from nestedjax.model.model import Model
-from nestedjax.simulation.requests import is_number, titled
+from nestedjax.simulation.fitted import residual_of
+from nestedjax.simulation.requests import chosen_residual, is_number, titled
 from nestedjax.simulation.scenarios import Scenario, axis, require_grid
 from nestedjax.simulation.truth import complete_truth, parameter_names, require_known
 from nestedjax.support.wording import listing, quoted, suggestion
 
 VERSION = 1
 _PASSED_ON = ("replicates", "seed", "methods", "intervals", "tests", "derived", "mcse", "fitted")
-_TOP = ("version", "formula", "designs", "truth", "effects", "errors", *_PASSED_ON)
-_DESIGN = ("layout", "file", "formula", "weights", "offset", "covariances", "pedigrees", "read", "labels")
+_TOP = ("version", "formula", "residual", "designs", "truth", "effects", "errors", *_PASSED_ON)
+_DESIGN = (
+    "layout",
+    "file",
+    "formula",
+    "residual",
+    "weights",
+    "offset",
+    "covariances",
+    "pedigrees",
+    "read",
+    "labels",
+)
 # The label of a parameter that takes several values.
-_TRUTH = {"coef": "coef({})", "variances": "var({})", "covariances": "cov({})"}
+_TRUTH = {"coef": "coef({})", "variances": "var({})", "covariances": "cov({})", "structure": "{}"}
 
 Table = dict[str, Any]
-# Builds a model, from a formula, on the data of one design.
-Builder = Callable[[str], Model]
+# Builds a model, from a formula and a structure of the errors, on the data of one design.
+Builder = Callable[[str, str | None], Model]
 
 
 @dataclass(frozen=True)
@@ -65,9 +77,12 @@ def read_spec(path: str) -> Spec:
         formula = design.get("formula", top.get("formula"))
         if not isinstance(formula, str):
             raise InputError('The spec needs a formula, in quotes, such as formula = "y ~ 1 + (1 | a)".')
+        residual = design.get("residual", top.get("residual"))
+        if not isinstance(residual, str | None):
+            raise InputError('In the spec, residual is text in quotes, such as residual = "ar1(t | a)".')
         try:
             build = _builder(design, f"designs.{name}", source.parent, inputs)
-            model = build(formula)
+            model = build(formula, chosen_residual(residual, None))
         except InputError as error:
             raise InputError(f"In the design {quoted(name)}: {error}") from None
         builders[model] = build
@@ -85,7 +100,9 @@ def read_spec(path: str) -> Spec:
     ]
     options = _with_fitted({key: top[key] for key in _PASSED_ON if key in top}, builders)
     if isinstance(options.get("methods"), list):
-        options["methods"] = [_with_fitted(method, builders) for method in options["methods"]]
+        options["methods"] = [
+            _with_fitted(method, builders, top.get("fitted")) for method in options["methods"]
+        ]
     return Spec(scenarios, options, inputs)
 
 
@@ -135,15 +152,27 @@ def _builder(design: Table, where: str, folder: Path, inputs: list[Path]) -> Bui
     reading = [field.name for field in dataclasses.fields(ReadOptions)]
     read = ReadOptions(**_table(design["read"], f"{where}.read", reading)) if "read" in design else None
     weights, offset = design.get("weights"), design.get("offset")
-    return lambda formula: Model(formula, data, weights=weights, offset=offset, covariances=known, read=read)
+    return lambda formula, residual: Model(
+        formula, data, residual=residual, weights=weights, offset=offset, covariances=known, read=read
+    )
 
 
-def _with_fitted(table: Any, builders: dict[Model, Builder]) -> Any:
-    """Let a fitted formula use every column of each design's data."""
-    if not isinstance(table, dict) or not isinstance(formula := table.get("fitted"), str):
+def _with_fitted(table: Any, builders: dict[Model, Builder], usual: Any = None) -> Any:
+    """Let a fitted formula or residual use every column of each design's data. `usual` is the spec's own."""
+    if not isinstance(table, dict) or not {"fitted", "residual"} & set(table):
         return table
+    formula, residual = table.get("fitted", usual), table.get("residual")
+    if not isinstance(formula, str | None) or not isinstance(residual, str | None):
+        return table
+
+    def fitted(model: Model) -> Model:
+        design = model._design
+        return builders[model](
+            formula or design.frame.formula, chosen_residual(residual, residual_of(design))
+        )
+
     name = {"name": titled(table["method"], table)} if "method" in table else {}
-    return {**name, **table, "fitted": lambda model: builders[model](formula)}
+    return {**name, **{key: value for key, value in table.items() if key != "residual"}, "fitted": fitted}
 
 
 def _require_truth(truth: Table, models: list[Model]) -> None:

@@ -50,8 +50,9 @@ def heading(record: Record) -> str:
     distributions = "".join(
         f", {only[part]} {part}" for part in ("effects", "errors") if only[part] != "normal"
     )
+    model = only["formula"] + (f" with errors {only['residual']}" if "residual" in only else "")
     return (
-        f"Monte-Carlo study of {only['formula']} on {counted(only['n_obs'], 'row')}: {size} replicates, "
+        f"Monte-Carlo study of {model} on {counted(only['n_obs'], 'row')}: {size} replicates, "
         f"{settings}{distributions}"
     )
 

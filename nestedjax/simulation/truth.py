@@ -20,6 +20,7 @@ def parameter_names(model: Model) -> dict[str, list[str]]:
         "coef": model.coef_names,
         "variances": model.variance_names,
         "covariances": model.covariance_names,
+        "structure": model.structure_names,
     }
 
 
@@ -35,18 +36,20 @@ def require_known(where: str, name: str, known: list[str]) -> None:
 def complete_truth(model: Model, given: Given) -> Params:
     """Fill in what is not given from the REML fit of the model's response.
 
-    Without a response, coefficients and covariances are zero, and every variance must be given.
+    Without a response, coefficients and covariances are zero, and all else must be given.
     """
     names = parameter_names(model)
     missing = {part: [name for name in own if name not in given.get(part, {})] for part, own in names.items()}
-    if model.y is None and missing["variances"]:
-        raise InputError(
-            f"The design has no response to estimate the true variance of {listing(missing['variances'])} "
-            "from. Give a value for each."
-        )
+    for part, what in (("variances", "variance"), ("structure", "value")):
+        if model.y is None and missing[part]:
+            raise InputError(
+                f"The design has no response to estimate the true {what} of {listing(missing[part])} from. "
+                "Give a value for each."
+            )
     fit = _fit(model) if model.y is not None and any(missing.values()) else None
     values = {part: {**getattr(fit, part, {}), **given.get(part, {})} for part in names}
-    return Params(**{part: [values[part].get(name, 0.0) for name in own] for part, own in names.items()})
+    lists = {part: [values[part].get(name, 0.0) for name in own] for part, own in names.items()}
+    return Params(lists["coef"], lists["variances"], lists["covariances"], lists["structure"] or None)
 
 
 @lru_cache(maxsize=1)
