@@ -3,6 +3,7 @@
 from nestedjax import distributions as distributions
 from nestedjax.data.layout import layout as layout
 from nestedjax.data.options import ReadOptions as ReadOptions
+from nestedjax.data.precision import Precision as Precision
 from nestedjax.data.relationship import pedigree as pedigree
 from nestedjax.data.relationship import restricted_interaction as restricted_interaction
 from nestedjax.design.parameters import Estimate as Estimate

@@ -86,7 +86,7 @@ class DataOptions:
             from nestedjax.data.relationship import known_covariances
 
             covariances = known_covariances(
-                pairs("--covariance", self.covariance), pairs("--pedigree", self.pedigree)
+                pairs("--covariance", self.covariance), pairs("--pedigree", self.pedigree), read
             )
         return {
             "weights": self.weights,

@@ -1,16 +1,19 @@
-"""The additive relationships of a pedigree."""
+"""A table of animals and their parents, checked and numbered."""
 
-from __future__ import annotations
-
-import graphlib
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from nestedjax.data.factors import respell
+from nestedjax.data.factors import Factor, respell, values_of
+from nestedjax.data.heredity import Lineage, generations
+from nestedjax.data.options import setting
+from nestedjax.data.placeholders import is_placeholder
+from nestedjax.data.precision import Precision
 from nestedjax.data.reading.dataset import Dataset
-from nestedjax.errors import InputError
+from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import listing, quoted
 
@@ -19,7 +22,23 @@ _SIRE = ("sire", "father", "parent1")
 _DAM = ("dam", "mother", "parent2")
 _UNKNOWN = frozenset(["0", "-1", "-", "*", "?", ".", "na", "nan", "none", "unknown"])
 
-_Parents = dict[str, tuple[str, ...]]  # Each animal's known parents; one twice if it was selfed.
+
+class Pedigree(NamedTuple):
+    """The animals, listed ones first, with the place of each in their lineage."""
+
+    animals: list[str]
+    places: np.ndarray
+    lineage: Lineage
+
+    def relationships(self) -> np.ndarray:
+        """Return A."""
+        size, cure = len(self.animals), "Use pedigree(data, sparse=True), which holds only their inverse."
+        require_memory(2 * size**2, f"The relationships of {size:,} animals", cure)
+        return self.lineage.relationships()[np.ix_(self.places, self.places)]
+
+    def precision(self) -> Precision:
+        """Return A⁻¹."""
+        return Precision._of(self.animals, self.lineage.covariance().rearranged(self.places))
 
 
 def _column(table: Dataset, words: Sequence[str]) -> str | None:
@@ -32,33 +51,45 @@ def is_pedigree(table: Dataset) -> bool:
     return _column(table, _SIRE) is not None and _column(table, _DAM) is not None
 
 
-def additive_relationships(table: Dataset, columns: Sequence[str] | None) -> tuple[list[str], np.ndarray]:
-    """Return the animals, listed ones first, and their relationships by the tabular method."""
-    parents = _parents(table, _three_columns(table, columns))
-    size = len(parents)
-    require_memory(
-        2 * size**2,
-        f"The relationships of {size:,} animals",
-        "Prune the pedigree to the animals with records and their near ancestors.",
-    )
-    try:
-        ancestors_first = list(graphlib.TopologicalSorter(parents).static_order())
-    except graphlib.CycleError as error:
-        loop = error.args[1]
+def read_pedigree(table: Dataset, columns: Sequence[str] | None, missing: Iterable[str] = ()) -> Pedigree:
+    """Check a pedigree. `missing` holds further codes for an unknown parent."""
+    own, *sides = (table.labels(name).take(slice(None)) for name in _three_columns(table, columns))
+    if not table.n_rows:
+        raise InputError("The pedigree has no rows.")
+    if own.codes.min() < 0:
+        raise InputError(f"The pedigree names no animal in {table.place(own.codes.argmin())}. Fill it in.")
+    rows = np.sort(np.unique(own.codes, return_index=True)[1])  # The first of each animal.
+    own = own.arrange(own.codes[rows])
+    animals = list(own.levels)
+    by_row = _parents(table, animals, sides, missing)
+    parents = np.full((2, len(animals)), -1)
+    parents[:, : rows.size] = by_row[:, rows]
+    if (differs := np.any(parents[:, own.codes] != by_row, axis=0)).any():
+        row = differs.argmax()
+        raise InputError(
+            f"The pedigree lists {quoted(animals[own.codes[row]])} again in {table.place(row)}, with other "
+            "parents. Keep one."
+        )
+    depth = generations(parents)
+    if depth.min() < 0:
+        loop = [animals[at] for at in _loop(parents, depth < 0)]
         raise InputError(
             f"The pedigree has a loop: {quoted(loop[0])} is its own ancestor, from parent to offspring "
             f"through {listing(loop, 20)}. Correct the parents of one of them."
-        ) from None
-    position = {animal: at for at, animal in enumerate(ancestors_first)}
-    matrix = np.eye(size)
-    for at, animal in enumerate(ancestors_first):
-        known = [position[parent] for parent in parents[animal]]
-        if known:
-            matrix[at, :at] = matrix[:at, at] = matrix[known, :at].sum(axis=0) / 2
-        if len(known) == 2:
-            matrix[at, at] += matrix[known[0], known[1]] / 2  # its inbreeding
-    order = [position[animal] for animal in parents]
-    return list(parents), matrix[np.ix_(order, order)]
+        )
+    order = np.argsort(depth, kind="stable")
+    places = np.argsort(order)
+    return Pedigree(animals, places, Lineage(np.append(places, -1)[parents[:, order]], depth[order]))
+
+
+def _loop(parents: np.ndarray, stuck: np.ndarray) -> list[int]:
+    """Follow parents that have no generation until one repeats."""
+    path: dict[int, int] = {}
+    animal = int(stuck.argmax())
+    while animal not in path:
+        path[animal] = len(path)
+        animal = next(parent for parent in parents[:, animal].tolist() if parent >= 0 and stuck[parent])
+    return [animal, *reversed(list(path)[path[animal] :])]
 
 
 def _three_columns(table: Dataset, columns: Sequence[str] | None) -> Sequence[str]:
@@ -78,34 +109,74 @@ def _three_columns(table: Dataset, columns: Sequence[str] | None) -> Sequence[st
     )
 
 
-def _parents(table: Dataset, columns: Sequence[str]) -> _Parents:
-    animals, sires, dams = (np.asarray(table.labels(name)).tolist() for name in columns)
-    if not animals:
-        raise InputError("The pedigree has no rows.")
-    if None in animals:
-        raise InputError(f"The pedigree names no animal in {table.place(animals.index(None))}. Fill it in.")
-    listed = set(animals)
+def _parents(
+    table: Dataset, animals: list[str], sides: Sequence[Factor], missing: Iterable[str]
+) -> np.ndarray:
+    """Return each row's sire and dam among the animals, to which parents without a row are added."""
+    positions = {animal: at for at, animal in enumerate(animals)}
     alike = {respell(animal).casefold(): animal for animal in animals}
-
-    def identify(parent: str | None, row: int) -> str | None:
-        if parent is None or parent in listed:
-            return parent
-        plain = respell(parent).casefold()
-        if plain not in alike:
-            return None if plain in _UNKNOWN else parent
-        if parent == f"{alike[plain]}.0":  # A data frame writes whole numbers so, in a column with gaps.
-            return alike[plain]
-        raise InputError(
-            f"The pedigree has the parent {quoted(parent)} in {table.place(row)}, and lists only "
-            f"{quoted(alike[plain])}. Spell them alike, or give each a row if they are two animals."
-        )
-
-    parents: _Parents = {}
-    for row, (animal, *pair) in enumerate(zip(animals, sires, dams, strict=True)):
-        known = tuple(parent for parent in (identify(parent, row) for parent in pair) if parent is not None)
-        if parents.setdefault(animal, known) != known:
+    unlisted = list(dict.fromkeys(label for side in sides for label in side.levels if label not in positions))
+    for label in unlisted:
+        if (twin := alike.get(respell(label).casefold())) is None:
+            continue
+        if label != f"{twin}.0":  # A data frame writes whole numbers so, in a column with gaps.
+            row = np.any([np.asarray(side) == label for side in sides], axis=0).argmax()
             raise InputError(
-                f"The pedigree lists {quoted(animal)} again in {table.place(row)}, with other parents. "
-                "Keep one."
+                f"The pedigree has the parent {quoted(label)} in {table.place(row)}, and lists only "
+                f"{quoted(twin)}. Spell them alike, or give each a row if they are two animals."
             )
-    return parents | {parent: () for known in parents.values() for parent in known if parent not in listed}
+        positions[label] = positions[twin]
+    unlisted = [label for label in unlisted if label not in positions]
+    positions |= {label: len(animals) + at for at, label in enumerate(unlisted)}
+    parents = np.array([np.array([*map(positions.get, side.levels), -1])[side.codes] for side in sides])
+    selfed = np.bincount(parents[0, (parents[0] == parents[1]) & (parents[0] >= 0)], minlength=len(positions))
+    unknown = _unknown(unlisted, selfed[len(animals) :], animals, missing)
+    # The other parents are numbered as they first occur.
+    new = parents.T[len(animals) <= parents.T] - len(animals)
+    founders = [at for at in dict.fromkeys(new.tolist()) if unlisted[at] not in unknown]
+    renumbered = np.append(np.arange(len(animals)), np.full(len(unlisted) + 1, -1))
+    renumbered[len(animals) + np.array(founders, int)] = len(animals) + np.arange(len(founders))
+    animals += [unlisted[at] for at in founders]
+    return renumbered[parents]
+
+
+def _unknown(unlisted: list[str], selfed: np.ndarray, animals: list[str], missing: Iterable[str]) -> set[str]:
+    """Tell which parents without a row are codes for an unknown one, and warn where that is in doubt.
+
+    `selfed` counts the rows in which each is both sire and dam.
+    """
+    codes = _UNKNOWN | {respell(label).casefold() for label in missing}
+    unknown = {label for label in unlisted if respell(label).casefold() in codes}
+    others = [label for label in unlisted if label not in unknown]
+    for label, twice in zip(unlisted, selfed.tolist(), strict=False):
+        if label in unknown:
+            continue
+        (number,) = values_of([label]) or [None]
+        if number is None or number < 0:
+            is_code = is_placeholder(label) or (number is not None and len(others) == 1)
+        else:  # 999 may well be an animal among others of like numbers.
+            is_code = is_placeholder(label) and (
+                twice or len(others) <= 2 or _is_apart(label, others + animals)
+            )
+        if is_code:
+            unknown.add(label)
+            _warn(
+                f"In the pedigree, {quoted(label)} was taken as an unknown parent. "
+                "If it is an animal, give it a row."
+            )
+        elif twice > 1 and len(others) <= 2:
+            _warn(
+                f"{quoted(label)} has no row in the pedigree, and is both sire and dam in {twice:,} rows. "
+                "It was taken as one selfed ancestor. If it means unknown, say so with "
+                f"{setting('missing', [label])}."
+            )
+    return unknown
+
+
+def _is_apart(label: str, labels: list[str]) -> bool:
+    numbers = values_of([other for other in labels if other != label])
+    return numbers is None or float(label) > 1.1 * max(numbers)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, NestedjaxWarning, stacklevel=6)

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import functools
 import math
-from collections import Counter
+import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 import numpy as np
 
-from nestedjax.data.factors import CellLabels, Factor, NumberLabels, positions_among
+from nestedjax.algebra.covariance import SparseCovariance
+from nestedjax.data.factors import CellLabels, Factor, NumberLabels, positions_among, values_of
+from nestedjax.data.labelled import distinct_labels, labelled, row_labels
 from nestedjax.data.options import ReadOptions
-from nestedjax.data.pedigrees import additive_relationships, is_pedigree
+from nestedjax.data.pedigrees import is_pedigree, read_pedigree
+from nestedjax.data.precision import Precision
 from nestedjax.data.reading import load
-from nestedjax.data.reading.arrays import column_of, library_of
+from nestedjax.data.reading.arrays import library_of
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.support.memory import require_memory
@@ -27,30 +31,60 @@ if TYPE_CHECKING:
 _TOLERANCE = 1e-6
 
 
+@overload
 def pedigree(
-    data: Any, *, columns: Sequence[str] | None = None, read: ReadOptions | None = None
-) -> pd.DataFrame:
-    """Return the additive relationship matrix of a pedigree, for `covariances=`.
+    data: Any,
+    *,
+    columns: Sequence[str] | None = ...,
+    read: ReadOptions | None = ...,
+    sparse: Literal[False] = ...,
+) -> pd.DataFrame: ...
+@overload
+def pedigree(
+    data: Any, *, columns: Sequence[str] | None = ..., read: ReadOptions | None = ..., sparse: Literal[True]
+) -> Precision: ...
+def pedigree(
+    data: Any, *, columns: Sequence[str] | None = None, read: ReadOptions | None = None, sparse: bool = False
+) -> pd.DataFrame | Precision:
+    """Return the additive relationship matrix A of a pedigree, for `covariances=`.
 
-    Rows may come in any order. An unknown parent is a missing value or 0, and a parent without a row of
-    its own is a founder. The diagonal is one plus the coefficient of inbreeding.
+    Rows may come in any order. An unknown parent is a missing value, 0, or a code such as -99, and any other
+    parent without a row of its own is a founder. The diagonal is one plus the coefficient of inbreeding.
 
     Args:
         data: A path, a data frame or a dict of columns, with a row for each animal.
         columns: The columns of the animal, its sire and its dam, if not named id, sire and dam.
         read: How to read a file.
+        sparse: Hold only the sparse inverse of A (Henderson 1976), as a pedigree of any size allows.
 
     Returns:
-        A square frame, labelled by animal as text.
+        A square frame, labelled by animal as text; or with `sparse`, a `Precision`.
+
+    Examples:
+        >>> family = {"id": ["calf"], "sire": ["bull"], "dam": ["cow"]}
+        >>> nj.pedigree(family).loc["calf"].tolist()
+        [1.0, 0.5, 0.5]
+        >>> nj.pedigree(family, sparse=True)
+        Precision(3 levels, 9 non-zeros)
     """
-    return _labelled(*additive_relationships(load(data, read), columns))
+    found = read_pedigree(load(data, read), columns)
+    return found.precision() if sparse else labelled(found.animals, found.relationships())
 
 
-def known_covariances(matrices: Mapping[str, Any], pedigrees: Mapping[str, Any]) -> dict[str, Any]:
-    """Join the matrices and the pedigrees that a command or a spec gives, each by term."""
+def known_covariances(
+    matrices: Mapping[str, Any], pedigrees: Mapping[str, Any], read: ReadOptions | None = None
+) -> dict[str, Any]:
+    """Join the matrices and the pedigrees that a command or a spec gives, each by term.
+
+    Of the data's `read`, the codes for a missing value apply to a pedigree's parents too.
+    """
     for term in matrices.keys() & pedigrees.keys():
         raise InputError(f"{quoted(term)} has both a covariance and a pedigree. Give one of them.")
-    return {**matrices, **{term: pedigree(given) for term, given in pedigrees.items()}}
+    return {**matrices, **{term: _inverse_of(load(given), read) for term, given in pedigrees.items()}}
+
+
+def _inverse_of(table: Dataset, read: ReadOptions | None) -> Precision:
+    return read_pedigree(table, None, (read and read.missing) or ()).precision()
 
 
 def restricted_interaction(
@@ -70,6 +104,11 @@ def restricted_interaction(
 
     Returns:
         A square, singular frame, labelled by every cell of the interaction.
+
+    Examples:
+        >>> plots = {"variety": ["a", "b", "a", "b"], "place": [1, 1, 2, 2]}
+        >>> nj.restricted_interaction(plots, "variety:place", fixed="variety").loc["a:1"].tolist()
+        [0.5, 0.0, -0.5, 0.0]
     """
     names = [name.strip().strip("`") for name in term.split(":")]
     fixed_names = {fixed} if isinstance(fixed, str) else set(fixed)
@@ -90,36 +129,39 @@ def restricted_interaction(
     ]
     cells = np.indices(sizes).reshape(len(sizes), -1)
     labels = CellLabels([Factor(codes, each) for codes, each in zip(cells, levels, strict=True)])
-    return _labelled(list(labels), functools.reduce(np.kron, blocks) + 0.0)  # no negative zeros
+    return labelled(list(labels), functools.reduce(np.kron, blocks) + 0.0)  # no negative zeros
 
 
-def _labelled(labels: list[str], matrix: np.ndarray) -> pd.DataFrame:
-    import pandas as pd
-
-    return pd.DataFrame(matrix, index=labels, columns=labels, copy=False)
-
-
-def known_covariance(spec: Any, levels: Sequence[str], term_name: str) -> tuple[list[str], np.ndarray]:
+def known_covariance(
+    spec: Any, levels: Sequence[str], term_name: str, read: ReadOptions | None = None
+) -> tuple[list[str], np.ndarray | SparseCovariance]:
     """Check a term's known covariance, and put it in the order of the term's levels.
 
     Args:
-        spec: A labelled square pandas frame; a pair (labels, matrix); or a file, frame or dict that holds
-            a labelled matrix or a pedigree.
+        spec: A labelled square pandas frame; a pair (labels, matrix); a `Precision`; or a file, frame or
+            dict that holds a labelled matrix or a pedigree.
         levels: The levels of the term that have records.
         term_name: The term's name, for messages.
+        read: How the data were read.
 
     Returns:
         The term's levels followed by those with no record, and their symmetric covariance matrix. It may be
-        singular, and rounding may leave an eigenvalue as low as −1e-6 of the largest variance.
+        singular, and rounding may leave an eigenvalue as low as −1e-6 of the largest variance. That of a
+        pedigree or of a `Precision` is held through its inverse.
     """
     what = f"The covariance of {quoted(term_name)}"
+    if isinstance(spec, Precision):
+        return _in_order(spec.labels, spec._covariance, levels, what)
     if isinstance(spec, tuple) and len(spec) == 2 and np.ndim(spec[0]) == 1 and _is_matrix(spec[1]):
-        labels, matrix = _labels(spec[0], what), spec[1]
+        labels, matrix = distinct_labels(spec[0], what), spec[1]
     elif isinstance(spec, list | tuple) or (hasattr(spec, "shape") and not library_of(spec)):
-        raise InputError(f"{what} has no labels. Give a pair (labels, matrix), or a labelled pandas frame.")
+        raise InputError(
+            f"{what} has no labels. Give a pair (labels, matrix), a labelled pandas frame or, "
+            "for its sparse inverse, nj.Precision(labels, matrix)."
+        )
     elif is_pedigree(table := load(spec)):
-        labels, matrix = additive_relationships(table, None)
-        return _in_order(labels, matrix, levels, f"The pedigree of {quoted(term_name)}")
+        inverse = _inverse_of(table, read)
+        return _in_order(inverse.labels, inverse._covariance, levels, f"The pedigree of {quoted(term_name)}")
     elif library_of(spec) == "pandas" and spec.shape[0] == spec.shape[1]:
         labels, matrix = _from_square_frame(spec, what)
     else:
@@ -127,24 +169,33 @@ def known_covariance(spec: Any, levels: Sequence[str], term_name: str) -> tuple[
     return _in_order(labels, _checked(labels, matrix, what), levels, what)
 
 
+def matrix_of_rows(given: Any, rows: int) -> np.ndarray:
+    """Return the known covariance of the errors. A file may have a header and a column of labels, or not."""
+    if not (isinstance(given, str | os.PathLike) or (hasattr(given, "read") and not library_of(given))):
+        with suppress(TypeError, ValueError):
+            if (matrix := np.asarray(given, dtype=float)).shape == (rows, rows):
+                return matrix
+        found = f" Its shape is {given.shape}." if hasattr(given, "shape") else ""
+    else:
+        table = load(given, ReadOptions(header=1))
+        first, names = len(table.names) - rows, table.names
+        top = values_of([name.replace(",", ".") for name in names[first:]])
+        if first in (0, 1) and (table.n_rows == rows or (top and table.n_rows == rows - 1)):
+            matrix = np.column_stack([table.numbers(at) for at in range(first, len(names))])
+            return matrix if table.n_rows == rows else np.vstack([top or [], matrix])
+        found = f" It has {counted(table.n_rows + 1, 'line')} and {counted(len(names), 'column')}."
+    raise InputError(
+        f"The covariance of 'residual' must be a {rows} × {rows} matrix of numbers, in the rows' "
+        f"order.{found}"
+    )
+
+
 def _is_matrix(values: Any) -> bool:
     return hasattr(values, "shape") or isinstance(values, list | tuple)
 
 
-def _labels(values: Any, what: str) -> Sequence[str]:
-    return _row_labels(column_of("labels", values, ReadOptions()).labels(), what)
-
-
-def _row_labels(factor: Factor, what: str) -> Sequence[str]:
-    if (factor.codes < 0).any():
-        raise InputError(f"{what} has a row or a column without a label. Label them all.")
-    if twice := [code for code, count in Counter(factor.codes.tolist()).items() if count > 1]:
-        raise InputError(f"{what} has the label {quoted(factor.levels[twice[0]])} twice. Keep one.")
-    return factor.arrange(factor.codes).levels
-
-
 def _from_square_frame(frame: pd.DataFrame, what: str) -> tuple[Sequence[str], Any]:
-    rows, columns = _labels(frame.index, what), _labels(frame.columns, what)
+    rows, columns = distinct_labels(frame.index, what), distinct_labels(frame.columns, what)
     if list(rows) == [str(row) for row in range(len(rows))] and set(rows) != set(columns):
         return columns, frame  # The index is pandas' default, so the rows follow the columns.
     order = _column_order(rows, columns, what)
@@ -159,8 +210,8 @@ def _from_table(table: Dataset, what: str) -> tuple[Sequence[str], np.ndarray]:
             f"{what} has {counted(size, 'row')} and {counted(len(table.names), 'column')}. It must be a "
             "square matrix with the levels as its header, or a pedigree with the columns id, sire and dam."
         )
-    columns = _labels(list(table.names[first:]), what)
-    rows = _row_labels(table.labels(0), what) if first else columns
+    columns = distinct_labels(list(table.names[first:]), what)
+    rows = row_labels(table.labels(0), what) if first else columns
     order = _column_order(rows, columns, what)
     _require_room(size, what)
     return [columns[at] for at in order], np.column_stack([table.numbers(first + at) for at in order])
@@ -177,7 +228,11 @@ def _column_order(rows: Sequence[str], columns: Sequence[str], what: str) -> lis
 
 
 def _require_room(size: int, what: str) -> None:
-    require_memory(4 * size**2, f"{what}, with {size:,} levels,", "Keep only the levels that have records.")
+    require_memory(
+        4 * size**2,
+        f"{what}, with {size:,} levels,",
+        "Keep only the levels that have records, or give its sparse inverse as a Precision.",
+    )
 
 
 def _checked(labels: Sequence[str], values: Any, what: str) -> np.ndarray:
@@ -223,8 +278,8 @@ def _checked(labels: Sequence[str], values: Any, what: str) -> np.ndarray:
 
 
 def _in_order(
-    labels: Sequence[str], matrix: np.ndarray, levels: Sequence[str], what: str
-) -> tuple[list[str], np.ndarray]:
+    labels: Sequence[str], matrix: np.ndarray | SparseCovariance, levels: Sequence[str], what: str
+) -> tuple[list[str], np.ndarray | SparseCovariance]:
     found = positions_among(levels, labels)
     if absent := [levels[at] for at in np.flatnonzero(found < 0).tolist()]:
         raise InputError(
@@ -236,4 +291,7 @@ def _in_order(
         raise InputError(f"{what} has numbers as labels, which cannot tell {listing(twins)} apart. Use text.")
     unrecorded = np.setdiff1d(np.arange(len(labels)), found)
     order = np.concatenate([found, unrecorded])
-    return [*levels, *(labels[at] for at in unrecorded.tolist())], matrix[np.ix_(order, order)]
+    matrix = (
+        matrix.rearranged(order) if isinstance(matrix, SparseCovariance) else matrix[np.ix_(order, order)]
+    )
+    return [*levels, *(labels[at] for at in unrecorded.tolist())], matrix

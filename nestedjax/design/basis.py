@@ -6,6 +6,7 @@ collinear columns cost no digits. `structures.compression` describes the coordin
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg, sparse
@@ -13,6 +14,8 @@ from scipy import linalg, sparse
 from nestedjax.design.partitions import Partition, common_refinement, is_chain
 from nestedjax.design.terms import Term
 from nestedjax.formula.frame import Frame
+from nestedjax.runtime.padding import Padding
+from nestedjax.support.memory import require_memory
 
 # As in R: a column is aliased if less than this share of its length is its own.
 ALIASING = 1e-7
@@ -59,6 +62,10 @@ class CellTerm:
         """The number of independent effects for each column."""
         return self.z.shape[1] if self.partition is None else self.partition.count
 
+    def whole(self, pad: Padding) -> Any:
+        """Return a dense `z`, for the JAX layers."""
+        return pad(self.z)
+
     @cached_property
     def transposed(self) -> list[sparse.csr_array] | list[np.ndarray]:
         """For each column of the term, its (levels, m) block of Zᵀ: sparse, unless `z` is dense."""
@@ -96,6 +103,32 @@ class Compressed:
     kept: np.ndarray
     error_df: int
 
+    is_sparse: ClassVar[bool] = False
+
+    @property
+    def outline(self) -> "Compressed":
+        """The design from which to take the scales of its ratios."""
+        return self
+
+    def padded_x(self, pad: Padding) -> Any:
+        """Return `flat_x`, for the JAX layers."""
+        return pad.flat(self.x)
+
+    def images(self, vectors: np.ndarray) -> np.ndarray:
+        """Return (ratios, k, m) ∂H/∂γ times each of (k, m) vectors."""
+        found: dict[int, Any] = {}
+        for term in self.terms:
+            sums = [block @ vectors.T for block in term.transposed]
+            for block, slots in zip(term.transposed, term.term.slots, strict=True):
+                moved = np.split((block.T @ np.hstack(sums)).T, len(sums))
+                found |= {slot: found.get(slot, 0) + own for slot, own in zip(slots, moved, strict=True)}
+        return np.array([found[slot] for slot in sorted(found)])
+
+    def without_x(self, vectors: np.ndarray) -> np.ndarray:
+        """Project vectors on the cell coordinates and then the within ones, in rows, off X."""
+        x = np.hstack([self.flat_x, self.within_x])
+        return vectors - vectors @ x.T @ x
+
     @property
     def flat_x(self) -> np.ndarray:
         """X on the cell coordinates, (p, m)."""
@@ -114,14 +147,14 @@ class Compressed:
     @cached_property
     def is_scalar(self) -> bool:
         """Whether all terms have one and the same column."""
-        return _share_one_column([term.term for term in self.terms])
+        return share_one_column([term.term for term in self.terms])
 
 
 def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: bool = False) -> Compressed:
     """Rotate the design's rows into cells, drop aliased columns and orthonormalise the rest."""
     n, partitions = len(frame.x), [term.partition for term in terms]
-    scalar, independent = _share_one_column(list(terms)), all(term.known is None for term in terms)
-    worthwhile = scalar or (independent and is_chain(partitions))
+    scalar, independent = share_one_column(list(terms)), all(term.is_local for term in terms)
+    worthwhile = bool(terms) and (scalar or (independent and is_chain(partitions)))
     cells = (
         common_refinement(partitions) if worthwhile and not rowwise and whiten.error_root is None else None
     )
@@ -155,7 +188,7 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
         within_x=right[varies].T * values[varies],
         z=z,
         terms=tuple(
-            _on_cells(term, z if scalar else coordinates(whiten(term.columns())), cells, whiten)
+            on_cells(term, z if scalar else coordinates(whiten(term.columns())), cells, whiten)
             for term in terms
         ),
         basis=np.triu(np.linalg.inv(triangle @ unshift[np.ix_(kept, kept)])),
@@ -164,7 +197,8 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
     )
 
 
-def _share_one_column(terms: list[Term]) -> bool:
+def share_one_column(terms: list[Term]) -> bool:
+    """Tell whether all terms have one and the same column."""
     first = terms[0].z if terms else None
     if first is None:
         return all(term.z is None for term in terms)
@@ -235,12 +269,17 @@ def _independent_columns(
     return np.array(kept, dtype=int)
 
 
-def _on_cells(term: Term, z: np.ndarray, cells: Partition | None, whiten: Whitening) -> CellTerm:
+def on_cells(term: Term, z: np.ndarray, cells: Partition | None, whiten: Whitening) -> CellTerm:
+    """Return a term on the cells, given its columns there. Related levels or errors make its Z dense."""
     partition = term.partition if cells is None else term.partition.on(cells)
-    if term.known is None and whiten.error_root is None:
+    if term.is_local and whiten.error_root is None:
         return CellTerm(term, partition, z)
-    root = np.eye(partition.count) if term.known is None else term.known.root
-    spread = root[partition.codes].T
+    rank = partition.count if term.known is None else term.known.root.shape[1]
+    require_memory(
+        4 * term.width * rank * partition.codes.size, f"The related levels of '{term.source.group}'"
+    )
+    root = np.eye(rank) if term.known is None else term.known.root
+    spread = root[partition.codes[None] if term.source.column_codes is None else term.codes].mT
     if whiten.error_root is None:
         return CellTerm(term, None, z * spread)
-    return CellTerm(term, None, np.array([whiten(column * spread) for column in term.columns()]))
+    return CellTerm(term, None, np.array([whiten(column) for column in term.columns()[:, None] * spread]))

@@ -50,6 +50,8 @@ def choose_structure(
         levelwise: Pick one that pools no levels, and so takes a ratio for each.
         general: Take no advantage of equal sizes in a nested design, so that weights change no shape.
     """
+    if design.is_sparse:
+        return Choice(*design.structure(pad))  # type: ignore[attr-defined]
     if design.is_scalar and not levelwise and len(design.terms) == 1:
         return _one_term(design, pad, general)
     levelwise |= general

@@ -16,7 +16,8 @@ from nestedjax.support.memory import require_memory
 def effect_of(term: CellTerm, pad: Padding) -> Effect:
     """Return a term as a linear map."""
     if term.partition is None:
-        return Effect(None, pad(term.z), term.levels, term.term.slots)
+        z = term.whole(pad)
+        return Effect(None, z, z.shape[1], term.term.slots)
     codes = np.broadcast_to(term.partition.codes, term.z.shape[1:])
     return Effect(pad.flat(codes), pad.flat(term.z), pad.size(term.levels), term.term.slots)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from nestedjax.design.basis import Compressed, Whitening, compress
 from nestedjax.design.choose import Choice, choose_structure
@@ -16,6 +17,7 @@ from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.identifiability import require_groups, require_identifiable
 from nestedjax.design.parameter_maps import LinearParameters, Parameters
 from nestedjax.design.search_grid import plan
+from nestedjax.design.sparsity import analyse
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
@@ -49,12 +51,14 @@ class Design:
 
     is_structured = False
 
-    def __init__(self, frame: Frame, covariances: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, frame: Frame, covariances: Mapping[str, Any] | None = None, refitted: bool = False
+    ) -> None:
         require_groups(frame)
         self.covariances = dict(covariances or {})
         of_terms = {name: given for name, given in self.covariances.items() if name != "residual"}
         self.frame, self.n = frame, len(frame.x)
-        self.terms = build_terms(frame, of_terms)
+        self.terms = build_terms(frame, of_terms, refitted)
         root_weights = None if frame.weights is None else np.sqrt(frame.weights)
         self.whitening = Whitening(root_weights, _error_root(self.covariances.get("residual"), frame))
         self._problems: dict[tuple[bool, bool], tuple[Problem, float]] = {}
@@ -62,11 +66,11 @@ class Design:
         self.bounds: dict[str, tuple[float, float]] = {}
         self._analyse()
         self.coef_names = tuple(frame.coef_names[j] for j in self.compressed.kept)
-        self.aliased = tuple(name for name in frame.coef_names if name not in self.coef_names)
+        self.aliased = tuple(np.delete(np.array(frame.coef_names, object), self.compressed.kept))
 
     def _analyse(self) -> None:
         """Compress the rows, name the parameters, and refuse those that cannot be estimated."""
-        self.compressed = compress(self.frame, self.terms, self.whitening)
+        self.compressed = analyse(self.frame, self.terms, self.whitening)
         self.variance_names, self.covariance_names = component_names(self.terms)
         self._effective_groups = require_identifiable(
             self.compressed, self.n, [*self.variance_names[:-1], *self.covariance_names]
@@ -154,7 +158,7 @@ class Design:
 
     def padding(self, single: bool) -> Padding:
         """Return the padding of a problem's axes. Where work is cubic in many levels, there is none."""
-        return Padding(can_pad(self.compressed)) if single else self._padding
+        return Padding(self.compressed.is_sparse or can_pad(self.compressed)) if single else self._padding
 
     def choice(self, compressed: Compressed, single: bool, rowwise: bool = False) -> Choice:
         """Return the structure of `problem`, for these columns of X."""
@@ -188,7 +192,7 @@ class Design:
     def _assemble(self, design: Compressed, single: bool, rowwise: bool) -> tuple[Problem, float]:
         pad = self.padding(single)
         choice = self.choice(design, single, rowwise)
-        cone, grid = plan(design, choice.cost, single, self._effective_groups)
+        cone, grid = plan(design.outline, choice.cost, single, self._effective_groups)
         if pad.points and grid.whole:  # The spacing stays, so that a climb starts where it would without.
             counts = (Padding(True, pad.points).size(max(grid.counts)),) * len(grid.counts)
             grid = replace(grid, counts=counts, thorough=grid.thorough or self._thorough)
@@ -199,8 +203,10 @@ class Design:
         self, design: Compressed, single: bool, structure: Any, effects: Any, cone: Any, grid: Any
     ) -> Problem:
         pad, exact = self.padding(single), Padding(False)
-        x = pad.flat(design.x)
-        weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
+        x, pilot_map = design.padded_x(pad), None
+        if not design.is_sparse:
+            weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
+            pilot_map = exact(np.linalg.inv(weighted @ np.hstack([x, design.within_x]).T) @ weighted)
         root_weights, error_root = self.whitening.root_weights, self.whitening.error_root
         offset = self.frame.offset
         if single and self.n <= pad.small[-1]:  # Then a model with these shares the programs of one without.
@@ -222,8 +228,8 @@ class Design:
             x=x,
             within_x=exact(design.within_x),
             basis=exact(design.basis),
-            pilot_map=exact(np.linalg.inv(weighted @ np.hstack([x, design.within_x]).T) @ weighted),
-            constant=exact(np.linalg.solve(design.basis, self._coefficients_of_ones())),
+            pilot_map=pilot_map,
+            constant=exact(linalg.solve_triangular(design.basis, self._coefficients_of_ones())),
             offset=None if offset is None else pad(offset),
             n=scalars[0],
             error_df=scalars[1],
@@ -256,16 +262,9 @@ def _error_root(given: Any, frame: Frame) -> np.ndarray | None:
     """Return the Cholesky factor of a known error covariance, over the rows that were kept."""
     if given is None:
         return None
-    rows = len(frame.x) + frame.n_dropped
-    try:
-        matrix = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.empty(0)
-    if matrix.shape != (rows, rows):
-        raise InputError(
-            f"The covariance of 'residual' must be a {rows} × {rows} matrix of numbers, in the rows' order."
-        )
-    matrix = matrix[np.ix_(frame.rows, frame.rows)]
+    from nestedjax.data.relationship import matrix_of_rows
+
+    matrix = matrix_of_rows(given, frame.n + frame.n_dropped)[np.ix_(frame.rows, frame.rows)]
     if not np.all(np.isfinite(matrix)) or np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
         raise InputError("The covariance of 'residual' is not symmetric, or not finite. Check its entries.")
     try:

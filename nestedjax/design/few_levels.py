@@ -25,6 +25,8 @@ def _other_effects(design: Compressed) -> float:
 
 def can_pad(design: Compressed) -> bool:
     """Tell whether padding costs a design little. The work is cubic in the levels of crossed terms."""
+    if design.is_sparse:
+        return False
     return design.is_nested or (_other_effects(design) <= _PADDED and design.z.shape[-1] <= _PADDED_CELLS)
 
 

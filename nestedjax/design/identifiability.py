@@ -8,9 +8,13 @@ import numpy as np
 from nestedjax.design.basis import Compressed
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
+from nestedjax.support.wording import listing
 
 # A component with less than this share of its covariance pattern to itself is confounded.
 _CONFOUNDED = 1e-10
+# The work of exact products grows as the square of the components, so more than this many are probed.
+_MOST_EXACT = 12
+_PROBE_FLOATS = 2**22
 
 
 def require_groups(frame: Frame) -> None:
@@ -40,7 +44,12 @@ def require_identifiable(design: Compressed, n: int, names: list[str]) -> float:
             f"{n} rows are too few for {p} fixed effects and a variance besides the residual's. "
             "Add rows, or remove fixed effects."
         )
-    products, unprojected = _pattern_products(design, n - p, len(names))
+    if design.is_sparse:
+        products, unprojected = design.probed  # type: ignore[attr-defined]
+    elif len(names) > _MOST_EXACT:
+        products, unprojected = probed_products(design)
+    else:
+        products, unprojected = _pattern_products(design, n - p, len(names))
     labels = ["residual", *names]
     for last in range(1, len(labels)):
         if products[last, last] <= _CONFOUNDED * unprojected[last - 1]:
@@ -82,11 +91,41 @@ def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str
             f"'{name}' and '{twins[0]}' group the rows alike, so their variances cannot be told apart. "
             "Keep one of the two terms."
         )
-    others = " and ".join(f"'{twin}'" for twin in twins)
+    for term in (own.term for own in design.terms):
+        group, effects = term.source.group, term.width * term.partition.count
+        if term.width > 2 and name in term.source.names and "residual" in twins and effects >= n:
+            return (
+                f"The term of '{group}' has {term.width} effects for each level, such as '{name}'. That is "
+                f"{effects:,} for {n:,} rows, so their variances cannot be told from the residual's. For a "
+                "slope, give the column as numbers. For any covariance between repeated measures, use "
+                f"residual='us(time | {group})'."
+            )
+    others = " and ".join(f"'{twin}'" for twin in twins) if len(twins) <= 4 else listing(twins, 4)
     return (
         f"In this design the variance or covariance of '{name}' cannot be told from {others}. "
         "Simplify the random terms or the fixed effects, or add rows within the groups."
     )
+
+
+def probed_products(design: Compressed) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate `_pattern_products` from random vectors. Patterns are dependent just when their images are."""
+    count, m = 1 + max(len(term.z) for term in design.terms), design.x.shape[1] * design.x.shape[2]
+    ratios, within = (
+        sum(len(term.z) * (len(term.z) + 1) // 2 for term in design.terms),
+        design.within_x.shape[1],
+    )
+    live = np.ones(m + within, bool)
+    if design.cells is not None:
+        live[:m] = design.cells.total(design.cell_basis**2).ravel() > 0
+    products, sizes, random = np.zeros((ratios + 1, ratios + 1)), np.zeros(ratios), np.random.default_rng(0)
+    for batch in np.array_split(np.arange(count), min(count, 1 + count * ratios * m // _PROBE_FLOATS)):
+        probes = design.without_x(random.uniform(-(3**0.5), 3**0.5, (batch.size, live.size)) * live)
+        images = np.pad(design.images(probes[:, :m]), [(0, 0), (0, 0), (0, within)])
+        sizes += np.einsum("kbm,kbm->k", images, images)
+        left = np.vstack([probes, design.without_x(images.reshape(-1, live.size))]).reshape(ratios + 1, -1)
+        products += left @ left.T
+    products[0, 0] += count * design.error_df
+    return products / count, sizes / count
 
 
 def _pattern_products(design: Compressed, df: int, count: int) -> tuple[np.ndarray, np.ndarray]:

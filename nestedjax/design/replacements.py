@@ -13,7 +13,7 @@ from nestedjax.design.terms import Term
 from nestedjax.errors import InputError
 from nestedjax.likelihood.problem import Problem, Sample
 from nestedjax.likelihood.reweighting import with_rows
-from nestedjax.support.memory import require_memory
+from nestedjax.support.memory import require_dense, require_memory
 from nestedjax.support.wording import listing, quoted
 
 
@@ -64,6 +64,8 @@ def replacements(
 
 def rowwise_problem(design: Design, general: bool = False) -> Problem:
     """Return the problem for `likelihood.reweighting`, if memory allows. `general`: Z will change."""
+    if design.compressed.is_sparse:
+        require_dense(rowwise_floats(design, general), f"the equations of {design.n:,} rows")
     require_memory(24 * rowwise_floats(design, general), f"The {design.n:,} rows, taken one by one,")
     return design.problem(rowwise=True)
 

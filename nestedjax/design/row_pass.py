@@ -42,7 +42,7 @@ def row_pass(problem: Problem) -> Callable[[np.ndarray], Response]:
             rows -= within_basis.T @ within
             error = np.einsum("ij,ij->j", rows, rows)
         cells, within = cells.T, within.T
-        pilot = cells @ problem.pilot_map[:, :m].T + within @ problem.pilot_map[:, m:].T
+        pilot = problem.pilot(cells.T, within.T).T
         removed = np.outer(shift, problem.constant)
         return Response(cells - pilot @ problem.x, within - pilot @ problem.within_x, error, removed + pilot)
 

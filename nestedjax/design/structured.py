@@ -23,10 +23,10 @@ from nestedjax.runtime.padding import Padding
 from nestedjax.structures.shapes import ShapedEffect
 
 
-def design_for(frame: Frame, covariances: Mapping[str, Any] | None = None) -> Design:
-    """Analyse a frame, as the kind of design that it is."""
+def design_for(frame: Frame, covariances: Mapping[str, Any] | None = None, refitted: bool = False) -> Design:
+    """Analyse a frame, as the kind of design that it is. `refitted` says that many fits will follow."""
     structured = frame.residual is not None or not frame.terms or any(map(is_shaped, frame.terms))
-    return (StructuredDesign if structured else Design)(frame, covariances)
+    return (StructuredDesign if structured else Design)(frame, covariances, refitted)
 
 
 class StructuredDesign(Design):

@@ -1,9 +1,10 @@
 """Random terms in the coordinates that the likelihood uses, and the maps back to the user's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +12,13 @@ from nestedjax.design.partitions import Partition
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame, RandomTerm
 from nestedjax.structures.effects import Slots
+from nestedjax.support.lazy import LazyArray
+
+if TYPE_CHECKING:
+    from nestedjax.algebra.covariance import SparseCovariance
+
+# Up to this many levels, an eigendecomposition costs less than the sparse factors of one fit, or of many.
+MOST_DENSE, MOST_DENSE_REFITTED = 1000, 3000
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,72 @@ class Known:
     root: np.ndarray
     spectrum: tuple[np.ndarray, np.ndarray]
 
+    @property
+    def diagonal(self) -> np.ndarray:
+        """That of A."""
+        return np.diag(self.matrix)
+
+    def effects(self, independent: Any) -> Any:
+        """Return u for each row v."""
+        return independent @ self.root.T
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """Multiply rows on the recorded levels by their A."""
+        return values @ self.matrix[: values.shape[1], : values.shape[1]]
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return some entries of A."""
+        return self.matrix[rows, columns]
+
+    def given(self) -> Any:
+        """Return it as `covariances=` takes it, with no more reading of a file."""
+        return self.levels, self.matrix
+
+
+@dataclass(frozen=True)
+class SparseKnown:
+    """A known covariance that is held through its sparse inverse. Its root is square: v is on all levels."""
+
+    levels: Sequence[str]
+    covariance: "SparseCovariance"
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """That of A."""
+        return self.covariance.diagonal
+
+    @cached_property
+    def matrix(self) -> Any:
+        """A, which is written out only on demand."""
+        return self._lazy(self.covariance.dense)
+
+    @cached_property
+    def root(self) -> Any:
+        """Its root, likewise."""
+        return self._lazy(self.covariance.dense_root)
+
+    def effects(self, independent: np.ndarray) -> np.ndarray:
+        """Return u for each row v."""
+        return self.covariance.root(independent.T).T
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """Multiply rows on the recorded levels by their A."""
+        padded = np.pad(values, [(0, 0), (0, len(self.levels) - values.shape[1])])
+        return (self.covariance @ padded.T).T[:, : values.shape[1]]
+
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return some entries of A."""
+        return self.covariance.entries(rows, columns)
+
+    def given(self) -> Any:
+        """Return it as `covariances=` takes it, with no more reading of a file."""
+        from nestedjax.data.precision import Precision
+
+        return Precision._of(self.levels, self.covariance)
+
+    def _lazy(self, make: Callable[[], np.ndarray]) -> LazyArray:
+        return LazyArray((len(self.levels),) * 2, make, f"the covariances of {len(self.levels):,} levels")
+
 
 @dataclass(frozen=True)
 class Term:
@@ -50,19 +124,44 @@ class Term:
     z: np.ndarray | None
     transform: np.ndarray
     slots: Slots
-    known: Known | None
+    known: Known | SparseKnown | None
 
     @property
     def width(self) -> int:
         """The number of effects of a level."""
         return len(self.slots)
 
+    @property
+    def is_local(self) -> bool:
+        """Whether the levels are independent, and each row has one of them."""
+        return self.known is None and self.source.column_codes is None
+
+    @property
+    def codes(self) -> np.ndarray:
+        """(d, n) the level of each column in each row. They differ in a term such as (1 | animal & dam)."""
+        own = self.source.column_codes
+        return (
+            np.broadcast_to(self.partition.codes, (self.width, self.partition.codes.size))
+            if own is None
+            else own.T
+        )
+
+    @cached_property
+    def mean_products(self) -> np.ndarray:
+        """(d, d); its inner product with the effects' covariance is the mean variance of a row."""
+        z, codes = self.columns(), self.codes
+        if self.source.column_codes is None:
+            return (z * (self.known.diagonal[codes[0]] if self.known else 1)) @ z.T / z.shape[1]
+        left, right = (own.ravel() for own in np.broadcast_arrays(codes[:, None], codes))
+        related = self.known.entries(left, right) if self.known else left == right
+        return np.mean(z[:, None] * z * related.reshape(self.width, *z.shape), axis=2)
+
     def columns(self) -> np.ndarray:
         """Return `z`, with an intercept written out."""
         return np.ones((1, self.partition.codes.size)) if self.z is None else self.z
 
 
-def build_terms(frame: Frame, covariances: Mapping[str, Any]) -> tuple[Term, ...]:
+def build_terms(frame: Frame, covariances: Mapping[str, Any], refitted: bool = False) -> tuple[Term, ...]:
     """Number the components, and prepare each term's columns and known covariance."""
     groups = list(dict.fromkeys(term.group for term in frame.terms))
     for name in covariances:
@@ -79,7 +178,9 @@ def build_terms(frame: Frame, covariances: Mapping[str, Any]) -> tuple[Term, ...
             slots[i, j] = slots[j, i] = next(others)
         z, transform = _standardised(source)
         known = (
-            _known(covariances[source.group], source, frame.weights) if source.group in covariances else None
+            _known(covariances[source.group], source, frame, refitted)
+            if source.group in covariances
+            else None
         )
         partition = Partition(np.asarray(source.codes), len(source.levels))
         terms.append(Term(source, partition, z, transform, tuple(map(tuple, slots.tolist())), known))
@@ -90,8 +191,10 @@ def _standardised(source: RandomTerm) -> tuple[np.ndarray | None, np.ndarray]:
     if source.z is None:
         return None, np.eye(1)
     n, width = source.z.shape
-    basis, triangle = np.linalg.qr(source.z)
     lengths = np.linalg.norm(source.z, axis=0)
+    if source.column_codes is not None and lengths.all():  # Columns on different levels cannot be mixed.
+        return (source.z * (np.sqrt(n) / lengths)).T, np.diag(np.sqrt(n) / lengths)
+    basis, triangle = np.linalg.qr(source.z) if lengths.all() else (source.z, np.diag(lengths))
     for j, name in enumerate(source.names):
         if j >= n or abs(triangle[j, j]) <= 1e-12 * lengths[j]:
             raise InputError(
@@ -103,12 +206,17 @@ def _standardised(source: RandomTerm) -> tuple[np.ndarray | None, np.ndarray]:
     return basis.T * np.sqrt(n), np.linalg.inv(triangle) * np.sqrt(n)
 
 
-def _known(given: Any, source: RandomTerm, weights: np.ndarray | None) -> Known:
+def _known(given: Any, source: RandomTerm, frame: Frame, refitted: bool) -> Known | SparseKnown:
     from nestedjax.data.relationship import known_covariance
 
-    levels, matrix = known_covariance(given, source.levels, source.group)
-    recorded = len(source.levels)
-    root_size = np.sqrt(np.bincount(source.codes, weights, recorded))
+    levels, matrix = known_covariance(given, source.levels, source.group, frame.recipe.read)
+    if not isinstance(matrix, np.ndarray):
+        if len(levels) > (MOST_DENSE_REFITTED if refitted else MOST_DENSE):
+            return SparseKnown(levels, matrix)
+        matrix = matrix.dense()
+    recorded, by_column = len(source.levels), source.column_codes
+    codes, weights = (source.codes, frame.weights) if by_column is None else (by_column.ravel(), None)
+    root_size = np.sqrt(np.bincount(codes, weights, recorded))
     values, vectors = np.linalg.eigh(matrix[:recorded, :recorded] * np.outer(root_size, root_size))
     values = np.where(values > values[-1] * recorded * np.finfo(float).eps, values, 0)
     kept = values > 0

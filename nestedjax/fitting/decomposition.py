@@ -13,6 +13,7 @@ from nestedjax.inference.bootstrap import LEAST_CONVERGED
 from nestedjax.methods.procedure_catalogue import look_up
 from nestedjax.methods.procedures import bootstrap_options
 from nestedjax.support import checks
+from nestedjax.support.lazy import WideMatrix
 from nestedjax.support.wording import quoted
 
 if TYPE_CHECKING:
@@ -31,9 +32,12 @@ def shares(fit: Fit) -> dict[str, float]:
 def r_squared(design: Design, coef: Any, components: Any) -> dict[str, Any]:
     """Return both kinds of R², of one estimate or along a leading axis."""
     x = design.frame.x[:, design.compressed.kept]
-    # The triangle of the centred X gives the variance of Xβ with no cancellation, for any number of β.
-    spread = coef @ np.transpose(np.linalg.qr(x - x.mean(axis=0), mode="r"))
-    fixed, parts = np.sum(spread**2, axis=-1) / (design.n - 1), _parts(design, components)
+    if isinstance(x, WideMatrix):
+        fixed = np.apply_along_axis(lambda own: np.var(x @ own, ddof=1), -1, coef)
+    else:  # The triangle of the centred X gives the variance of Xβ with no cancellation, for any number of β.
+        spread = coef @ np.transpose(np.linalg.qr(x - x.mean(axis=0), mode="r"))
+        fixed = np.sum(spread**2, axis=-1) / (design.n - 1)
+    parts = _parts(design, components)
     total = fixed + sum(parts.values())
     return dict(zip(KINDS, (fixed / total, 1 - parts["residual"] / total), strict=True))
 
@@ -57,11 +61,8 @@ def _parts(design: Design, components: np.ndarray) -> dict[str, Any]:
     """Return the variance that each grouping and the residual give a row, on average (Johnson 2014)."""
     parts: dict[str, Any] = dict.fromkeys(design.groups, 0.0)
     for term in design.terms:
-        z = term.columns()
-        scale = np.diag(term.known.matrix)[term.partition.codes] if term.known else 1
-        products = (z * scale) @ z.T / design.n
         parts[term.source.group] += np.maximum(
-            np.tensordot(components[..., np.array(term.slots)], products), 0
+            np.tensordot(components[..., np.array(term.slots)], term.mean_products), 0
         )
     root, weights = design.whitening.error_root, design.frame.weights
     errors = (1 if root is None else np.sum(root**2, axis=1)) / (1 if weights is None else weights)

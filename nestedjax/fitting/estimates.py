@@ -72,7 +72,7 @@ def level_effects(fit: Fit) -> list[np.ndarray]:
     effects = []
     for term, padded in zip(fit._design.compressed.terms, found, strict=True):
         own = term.term.transform @ padded[:, : term.levels]
-        effects.append(own @ term.term.known.root.T if term.term.known else own)
+        effects.append(term.term.known.effects(own) if term.term.known else own)
     return effects
 
 

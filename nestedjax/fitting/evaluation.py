@@ -27,6 +27,7 @@ from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.catalogue import bind
 from nestedjax.methods.procedure_catalogue import LOCAL_METHODS
 from nestedjax.methods.programs import measure
+from nestedjax.methods.watching import watched
 from nestedjax.runtime.chunks import map_chunks
 from nestedjax.runtime.compiling import quick_jit
 
@@ -105,7 +106,9 @@ def _measured(fit: Fit, meter: CurvatureMeter) -> Curvature:
 
 def _compute(fit: Fit, procedure: Any) -> Any:
     with jax.enable_x64(True):
-        return jax.device_get(_apply(procedure, fit._problem, fit._response, fit._solution))
+        return watched(
+            fit._problem, "Computing", partial(_apply, procedure, fit._problem, fit._response, fit._solution)
+        )
 
 
 def curvature(fit: Fit, method: str) -> Curvature:

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from nestedjax.design.design import Design
+from nestedjax.design.partitions import Partition
 
 _PROBES = 4
 _TOLERANCE = 1e-6
@@ -29,11 +30,15 @@ def boundary_rank(inner: Design, outer: Design) -> int | None:
 
 def mean_within(inner: Design, outer: Design) -> bool:
     """Tell whether every mean that one model allows, the other allows too."""
-    x, wider = (
-        design.frame.x[:, design.compressed.kept] @ design.compressed.basis for design in (inner, outer)
-    )
     first, second = (np.zeros(inner.n) if d.frame.offset is None else d.frame.offset for d in (inner, outer))
-    return _coordinates(wider, np.column_stack([x, first - second])) is not None
+    x, wider = (design.frame.x[:, design.compressed.kept] for design in (inner, outer))
+    if inner.compressed.is_sparse and outer.compressed.is_sparse:  # One random mean stands for them all.
+        mean = x @ (inner.compressed.basis @ np.random.default_rng(0).normal(size=x.shape[1]))
+        means = outer.whitening(np.array([mean, first - second]))
+        left = np.linalg.norm(outer.compressed.without_x(means), axis=1)
+        return bool(np.all(left <= _TOLERANCE * np.linalg.norm(means, axis=1)))
+    columns = np.column_stack([x @ inner.compressed.basis, first - second])
+    return _coordinates(wider @ outer.compressed.basis, columns) is not None
 
 
 def _embedding(inner: Design, outer: Design) -> np.ndarray | None:
@@ -54,13 +59,14 @@ def _products(design: Design, probes: np.ndarray) -> np.ndarray:
     """Return, in a column for each component, the derivative of V times the probes."""
     products = np.zeros((len(design.to_user), *probes.shape))
     for term in design.terms:
-        z, partition = term.columns(), term.partition
-        totals = partition.total(z[:, None] * probes)
-        if term.known:
-            factor = term.known.root[: partition.count]
-            totals = totals @ factor @ factor.T
+        z, codes = term.columns(), term.codes
+        totals = [
+            Partition(own, term.partition.count).total(column * probes)
+            for own, column in zip(codes, z, strict=True)
+        ]
+        totals = [term.known.times(own) for own in totals] if term.known else totals
         for (i, j), slot in np.ndenumerate(term.slots):
-            products[slot] += z[i] * totals[j][:, partition.codes]
+            products[slot] += z[i] * totals[j][:, codes[i]]
     scale, root = design.whitening.root_weights, design.whitening.error_root
     scaled = probes if scale is None else probes / scale
     scaled = scaled if root is None else scaled @ root @ root.T

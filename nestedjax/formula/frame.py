@@ -26,6 +26,7 @@ from nestedjax.formula.residual import Residual, ResidualPlan, order_notes, pars
 from nestedjax.formula.responses import find_responses
 from nestedjax.formula.syntax import Node, label
 from nestedjax.formula.transforms import Scope, Use, Values, take_rows, uses_of
+from nestedjax.support.lazy import WideMatrix
 from nestedjax.support.limits import MAX_COLUMNS
 from nestedjax.support.wording import quoted
 
@@ -111,7 +112,7 @@ class Frame:
         """`x` as a SciPy `csc_array`."""
         from scipy import sparse
 
-        return sparse.csc_array(self.x)
+        return self.x.sparse if isinstance(self.x, WideMatrix) else sparse.csc_array(self.x)
 
     def place(self, row: int) -> str:
         """Name a kept row as the user counts it."""
@@ -127,7 +128,7 @@ class Frame:
         return replace(
             self,
             y=of(self.y),
-            x=np.asfortranarray(self.x[rows]),
+            x=x if isinstance(x := self.x[rows], WideMatrix) else np.asfortranarray(x),
             terms=tuple(term.take(rows) for term in self.terms),
             weights=of(self.weights),
             offset=of(self.offset),

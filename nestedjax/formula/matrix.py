@@ -15,6 +15,7 @@ from nestedjax.formula.contrasts import Contrasts
 from nestedjax.formula.expansion import Term, term_name
 from nestedjax.formula.syntax import Node, label
 from nestedjax.formula.transforms import Scope, computing, gives_labels
+from nestedjax.formula.wide import wide_matrix
 from nestedjax.support.limits import MAX_FACTORS_IN_TERM
 from nestedjax.support.memory import require_memory
 from nestedjax.support.wording import counted, listing, quoted
@@ -71,6 +72,8 @@ class MatrixPlan:
 
     def _fill(self, values: Values, scope: Scope) -> np.ndarray:
         shape = (scope.n_rows, len(self.names))
+        if (wide := wide_matrix(self.products, values, self.column, scope.n_rows)) is not None:
+            return wide  # type: ignore[return-value]
         require_memory(math.prod(shape), f"A model matrix of {shape[0]:,} x {shape[1]:,}", "Use fewer terms.")
         matrix = np.empty(shape, order="F")
         for column, name, product in zip(matrix.T, self.names, self.products, strict=True):

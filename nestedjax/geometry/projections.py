@@ -17,7 +17,7 @@ from nestedjax.design.partitions import Partition
 from nestedjax.likelihood.projection import Projection
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.effects import Effect
-from nestedjax.support.memory import require_memory
+from nestedjax.support.memory import require_dense, require_memory
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,10 @@ class Span:
 
     def residual(self, vectors: Any) -> np.ndarray:
         """Take the subspace out of (k, M) vectors."""
-        require_memory(4 * np.prod(vectors.shape, dtype=float), "The contrasts between the levels")
+        floats = np.prod(vectors.shape, dtype=float)
+        if self.design.is_sparse:
+            require_dense(floats, f"the contrasts between {vectors.shape[0]:,} levels", slack=3)
+        require_memory(4 * floats, "The contrasts between the levels")
         swept = self.swept(vectors.toarray() if sparse.issparse(vectors) else vectors)
         return swept - (swept @ self.basis.T) @ self.basis
 

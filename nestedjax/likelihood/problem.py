@@ -73,7 +73,7 @@ class Problem:
         x: (p, m) the cell coordinates of X.
         within_x: (p, r) its within coordinates.
         basis: (p, p) upper triangular; the user's coefficients are `basis` times those on this X.
-        pilot_map: (p, m + r) gives a response's rough coefficients.
+        pilot_map: (p, m + r) gives a response's rough coefficients; None if `x` does.
         constant: (p,) the coefficients of a column of ones, or zeros if X cannot fit one.
         offset: (n,) or None.
         n: The number of rows, without padding.
@@ -92,7 +92,7 @@ class Problem:
     x: Array
     within_x: Array
     basis: Array
-    pilot_map: Array
+    pilot_map: Array | None
     constant: Array
     offset: Array | None
     n: Array
@@ -146,10 +146,15 @@ class Problem:
             lambda: Response(cells, within, error, jnp.zeros((len(ys), self.p), ys.dtype)),
         )
 
+    def pilot(self, cells: Any, within: Any) -> Any:
+        """Return rough coefficients of compressed coordinates."""
+        if self.pilot_map is None:
+            return self.x @ cells
+        return self.pilot_map[:, : len(cells)] @ cells + self.pilot_map[:, len(cells) :] @ within
+
     def response(self, cells: Array, within: Array, error: Array, removed: Array) -> Response:
         """Take a rough fit out of compressed coordinates, from which X·`removed` is already gone."""
-        m = cells.shape[0]
-        pilot = jax.lax.stop_gradient(self.pilot_map[:, :m] @ cells + self.pilot_map[:, m:] @ within)
+        pilot = jax.lax.stop_gradient(self.pilot(cells, within))
         return Response(cells - pilot @ self.x, within - pilot @ self.within_x, error, removed + pilot)
 
     def sample(self, response: Response) -> "Sample":

@@ -16,6 +16,7 @@ from nestedjax.likelihood.multistart import Lattice, maximise_structured
 from nestedjax.likelihood.newton import Optimizer, Surface
 from nestedjax.likelihood.problem import Sample, Solution
 from nestedjax.likelihood.search import maximise
+from nestedjax.likelihood.sparse import starting_grid, with_host_steps
 
 
 def likelihood_surface(sample: Sample, reml: bool) -> Surface:
@@ -37,7 +38,9 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
     noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
     approximate = by_average_information if problem.grid.costly else None
     rank = partial(misfit, sample, reml=reml)
-    return Surface(deviance, problem.cone, noise, problem.unroll, rank, approximate)
+    return with_host_steps(
+        Surface(deviance, problem.cone, noise, problem.unroll, rank, approximate), sample, reml
+    )
 
 
 def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None = None) -> Solution:
@@ -49,7 +52,7 @@ def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None =
     if structured:
         maximum = maximise_structured(frozen, reml, optimizer)
     else:
-        maximum = maximise(likelihood_surface(frozen, reml), frozen.problem.grid, optimizer)
+        maximum = maximise(likelihood_surface(frozen, reml), starting_grid(frozen), optimizer)
     chart, z = frozen.problem.cone.chart(maximum.ratios)
 
     def score(at: Array, data: tuple[Chart, Sample, Any]) -> Array:

@@ -18,6 +18,7 @@ from nestedjax.likelihood import criteria, draws, residuals
 from nestedjax.likelihood.information import average_information, expected_information, loglik_expansion
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import sharing
+from nestedjax.methods.watching import watched
 from nestedjax.runtime.chunks import usable_cores
 from nestedjax.runtime.compiling import quick_jit
 
@@ -71,7 +72,7 @@ def fit_one(
     if meter is not None and problem.padded and usable_cores() > 1:
         shapes = _fit.start_at(tier, *arguments)
         _measure.start_at(tier, meter, problem, arguments[-1], shapes.solution)
-    fitted = jax.device_get(_fit.at(tier)(*arguments))
+    fitted = watched(problem, "Fitting", partial(_fit.at(tier), *arguments))
     solution = replace(fitted.solution, coef=fitted.solution.coef[: own.p])
     return response, Fitted(solution, fitted.covariance[: own.p, : own.p], fitted.exact)
 
@@ -88,7 +89,7 @@ def measure(design: Design, meter: CurvatureMeter, response: Response, solution:
     problem, p = sharing.shared_problem(design, meter, single=True), len(solution.coef)
     solution = replace(solution, coef=np.pad(solution.coef, (0, problem.p - p)))
     arguments = meter, problem, sharing.widen_response(response, problem), solution
-    wide = jax.device_get(_measure.at(_tier(problem))(*arguments))
+    wide = watched(problem, "Measuring the curvature", partial(_measure.at(_tier(problem)), *arguments))
     squares = ("basis", "covariance", "slopes", "adjusted")
     return wide._replace(coef=wide.coef[:p], **{name: getattr(wide, name)[..., :p, :p] for name in squares})
 

@@ -70,7 +70,7 @@ def shared_problem(design: Design, user: Any, single: bool) -> Problem:
     any_width = isinstance(user, MaximumLikelihood) or (
         isinstance(user, CurvatureMeter) and not user.estimator
     )
-    if not (any_width and problem.padded and problem.x.shape[1] <= _WIDENED):
+    if not (any_width and problem.padded and problem.x.shape[1] <= _WIDENED) or design.compressed.is_sparse:
         return rowless(problem)
     wide = _widened(design, single)
     # The restricted likelihood takes one row off for each column.

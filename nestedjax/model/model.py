@@ -72,7 +72,7 @@ class Model:
             formula, data, weights=weights, offset=offset, read=read, residual=residual, need_response=False
         )
         with explained(frame.context):
-            self._adopt(design_for(frame, covariances))
+            self._adopt(design_for(frame, covariances, refitted=True))
         for note in self._design.notes:
             warnings.warn(note, NestedjaxWarning, stacklevel=2)
 

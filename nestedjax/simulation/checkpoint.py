@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.design import Design
+from nestedjax.design.terms import Known
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target, write_file
 from nestedjax.simulation import hosts
@@ -18,6 +19,7 @@ from nestedjax.simulation.distributions import distribution_name
 from nestedjax.simulation.measures import Tally
 from nestedjax.simulation.requests import Requests
 from nestedjax.simulation.scenario_run import ScenarioRun
+from nestedjax.support.lazy import WideMatrix
 
 FORMAT, VERSION = "nestedjax-checkpoint", 1
 _SECONDS_BETWEEN_WRITES = 1.0
@@ -68,9 +70,13 @@ def _rounded(*vectors: np.ndarray) -> list[str]:
 
 def _design_digest(design: Design) -> str:
     frame = design.frame
-    arrays = [frame.x[0], frame.x - frame.x[0], frame.weights, frame.offset, design.whitening.error_root]
+    x = frame.x @ np.cos(np.arange(frame.x.shape[1])) if isinstance(frame.x, WideMatrix) else frame.x
+    arrays = [x[0], x - x[0], frame.weights, frame.offset, design.whitening.error_root]
     for term in design.terms:
-        arrays += [term.source.codes, term.source.z, term.known and term.known.matrix]
+        known = term.known and (
+            term.known.matrix if isinstance(term.known, Known) else term.known.covariance.precision.data
+        )
+        arrays += [term.source.codes, term.source.z, known]
     arrays += [term.column_codes for term in frame.terms if term.column_codes is not None]
     if residual := frame.residual:
         arrays.append(residual.groups and residual.groups.codes)

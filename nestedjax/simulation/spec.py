@@ -148,9 +148,9 @@ def _builder(design: Table, where: str, folder: Path, inputs: list[Path]) -> Bui
     data = (
         located("file", design["file"]) if "file" in design else layout(**_table(design["layout"], "layout"))
     )
-    known = known_covariances(files("covariances"), files("pedigrees"))
     reading = [field.name for field in dataclasses.fields(ReadOptions)]
     read = ReadOptions(**_table(design["read"], f"{where}.read", reading)) if "read" in design else None
+    known = known_covariances(files("covariances"), files("pedigrees"), read)
     weights, offset = design.get("weights"), design.get("offset")
     return lambda formula, residual: Model(
         formula, data, residual=residual, weights=weights, offset=offset, covariances=known, read=read

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.base import Gram, Ratios, pool, pytree, spread
 from nestedjax.structures.effects import Effect, block, random_covariance
 
@@ -24,6 +25,7 @@ def _log_det(matrix: Array, factors: tuple[Array, Array]) -> Array:
 
 
 @_log_det.defjvp
+@in_full_precision
 def _log_det_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     matrix, factors = primals
     inverse = jax.lax.custom_linear_solve(

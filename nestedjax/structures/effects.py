@@ -1,9 +1,12 @@
 """A random term as a linear map: its Z, and the covariance of its effects."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.structures.base import Ratios, pool, pytree, spread, static
+from nestedjax.structures.operators import Operator
 
 # Where each entry of a term's d × d covariance stands among the ratios.
 Slots = tuple[tuple[int, ...], ...]
@@ -21,20 +24,22 @@ class Effect:
     Attributes:
         codes: (m,) the level of each row; None where `z` is dense.
         z: (d, m) the term's columns; or (d, levels, m), the whole of Zᵀ, where a known covariance has
-            been absorbed so that the effects are independent.
+            been absorbed so that the effects are independent. If that is large, an `Operator` stands for it.
         levels: The number of levels.
         slots: The place of the term's variances and covariances among the ratios.
     """
 
     codes: Array | None
-    z: Array
+    z: Any
     levels: int = static()
     slots: Slots = static()
 
     def apply(self, effects: Array) -> Array:
         """Return Z u, for effects of shape (d, levels)."""
         if self.codes is None:
-            return jnp.tensordot(effects, self.z, axes=2)
+            return (
+                effects @ self.z if isinstance(self.z, Operator) else jnp.tensordot(effects, self.z, axes=2)
+            )
         return jnp.sum(self.z * spread(effects, self.codes), axis=0)
 
     def transpose(self, rows: Array) -> Array:

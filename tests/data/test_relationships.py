@@ -8,9 +8,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from nestedjax import Precision, ReadOptions, fit
 from nestedjax.data.layout import layout
-from nestedjax.data.relationship import known_covariance, pedigree, restricted_interaction
-from nestedjax.errors import InputError
+from nestedjax.data.relationship import (
+    known_covariance,
+    known_covariances,
+    matrix_of_rows,
+    pedigree,
+    restricted_interaction,
+)
+from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.examples import example
 from nestedjax.formula.frame import build_frame
 
@@ -84,7 +91,12 @@ def test_a_shuffled_inbred_pedigree():
     for matrix in (pedigree(data), pedigree(with_gaps), pedigree(io.StringIO(with_gaps.to_csv())), renamed):
         assert list(matrix.index) == list(matrix.columns) == list(map(str, order))
         assert_allclose(matrix, expected)
-    assert_allclose(known_covariance(data, list(map(str, order)), "animal")[1], expected)
+    assert_allclose(known_covariance(data, list(map(str, order)), "animal")[1].dense(), expected)
+    inverse = pedigree(data, sparse=True)
+    assert inverse.labels == list(map(str, order))
+    assert_allclose(inverse.matrix.toarray(), np.linalg.inv(expected), atol=1e-12)
+    assert_allclose(inverse.variances, expected.diagonal())
+    assert_allclose(inverse.to_frame(), expected, atol=1e-14)
 
 
 def test_unlisted_parents_are_founders_and_zero_may_be_an_animal():
@@ -169,3 +181,76 @@ def test_examples():
         assert len(build_frame(data.attrs["formula"], data).y) == n_rows
     with pytest.raises(InputError, match="dialyzers, bulls"):
         example("cows")
+
+
+def test_inbreeding_in_a_pedigree_of_many_sires_and_overlapping_generations():
+    rng, size = np.random.default_rng(0), 900
+    parents = rng.integers(0, np.maximum(np.arange(size) // 300 * 300, 1) + 1, (2, size)) * (
+        np.arange(size) > 1
+    )
+    parents[:, -40:] = rng.integers(600, 860, (2, 40))
+    parents[1, -5:] = parents[0, -5:]  # Selfed.
+    data = {"id": np.arange(1, size + 1), "sire": parents[0], "dam": parents[1]}
+    dense, inverse = pedigree(data).to_numpy(), pedigree(data, sparse=True)
+    assert_allclose(inverse.variances, np.diag(dense), rtol=1e-14)
+    assert_allclose(inverse.matrix @ dense, np.eye(size), atol=1e-12)
+
+
+@pytest.mark.parametrize("code", ["-99", "-999.0", "9999", "n.a.", "--", "-5"])
+def test_codes_for_an_unknown_parent(code):
+    text = "id,sire,dam\n1,{0},{0}\n2,{0},{0}\n3,1,{0}\n4,1,2\n"
+    with pytest.warns(NestedjaxWarning, match="taken as an unknown parent"):
+        found = pedigree(io.StringIO(text.format(code)))
+    assert found.equals(pedigree(io.StringIO(text.format(0))))
+
+
+def test_other_codes_are_warned_of_and_may_be_declared():
+    text, read = "id,sire,dam\n1,X,X\n2,X,X\n3,1,2\n", ReadOptions(missing="X")
+    with pytest.warns(NestedjaxWarning, match="'X'.*selfed ancestor.*--missing X"):
+        assert len(pedigree(io.StringIO(text))) == 4
+    assert known_covariances({}, {"a": io.StringIO(text)}, read)["a"].labels == ["1", "2", "3"]
+    assert known_covariance(io.StringIO(text), ["3"], "a", read)[0] == ["3", "1", "2"]
+    # Among other founders of like numbers, 999 is an animal.
+    assert "999" in pedigree({"id": [1001, 1002, 1003], "sire": [999, 999, 990], "dam": [991, 992, 993]})
+
+
+def test_minus_99_does_not_double_the_additive_variance(reference):
+    with pytest.warns(NestedjaxWarning, match="'-99'"):
+        known = {"id": pedigree(reference / "inputs" / "ped_-99.csv")}
+    fitted = fit("y ~ (1 | id)", reference / "inputs" / "herd.csv", covariances=known)
+    assert_allclose(fitted.variances["id"], 0.965, atol=5e-4)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"index": False}, {"header": False, "index": False}, {"sep": ";", "decimal": ","}]
+)
+@pytest.mark.parametrize("labels", [None, ["a", "b", "c"]])
+def test_the_covariance_of_the_errors_from_a_file(options, labels):
+    matrix = np.array([[1, 0.5, 0.5], [0.5, 2, 0], [0.5, 0, 3]])
+    text = pd.DataFrame(matrix, labels, labels).to_csv(**options)
+    assert_array_equal(matrix_of_rows(io.StringIO(text), 3), matrix)
+    with pytest.raises(InputError, match=r"5 × 5.*lines and . columns"):
+        matrix_of_rows(io.StringIO(text), 5)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ([[1, -1], [-1, 1]], "not positive definite.*intrinsic"),
+        ([[1, 2], [2, 1]], "not positive definite"),
+        ([[2, 0], [-1, 2]], "both triangles"),
+        ([[0, 0], [0, 2]], "0 on its diagonal at 'a'"),
+        ([[1, np.nan], [np.nan, 1]], "finite"),
+        (np.eye(3), "2 labels and the shape"),
+        ("text", "only numbers"),
+    ],
+)
+def test_bad_precisions(matrix, message):
+    with pytest.raises(InputError, match=message):
+        Precision(["a", "b"], matrix)
+
+
+def test_a_precision_stands_for_its_inverse():
+    labels, covariance = known_covariance(Precision([1, 2, 10], np.linalg.inv(MATRIX)), ["10", "1"], "g")
+    assert labels == ["10", "1", "2"]
+    assert_allclose(covariance.dense(), MATRIX.loc[[10, 1, 2], [10, 1, 2]], atol=1e-14)

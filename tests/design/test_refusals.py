@@ -65,10 +65,12 @@ def test_the_later_aliased_column_is_dropped_and_named():
     assert fit.coef["twice"] == pytest.approx(nj.fit("y ~ x + (1 | batch)", DATA).coef["x"] / 2)
 
 
-def test_a_model_too_large_for_memory_is_refused_with_its_size():
+def test_a_model_too_large_for_memory_is_refused_with_its_size(monkeypatch):
+    monkeypatch.setattr("nestedjax.support.memory.available_bytes", lambda: 2**34)
+    monkeypatch.setattr("nestedjax.algebra.planning.minimum_degree", None)  # That would take a minute.
     rng, n = np.random.default_rng(0), 600_000
     data = {"y": rng.normal(size=n), "a": np.arange(n) // 3, "b": rng.permutation(n) // 3}
-    with pytest.raises(nj.InputError, match=r"200,000 crossed .* GiB"):
+    with pytest.raises(nj.InputError, match=r"linked so widely .* GiB"):
         nj.fit("y ~ 1 + (1 | a) + (1 | b)", data)
 
 
@@ -80,3 +82,14 @@ def test_wrong_shapes_say_what_is_wanted():
         model.estimate(np.zeros(23))
     with pytest.raises(nj.InputError, match="data sets, 24"):
         model.estimate_many(np.zeros(24))
+
+
+def test_an_effect_for_every_row_is_refused_without_pairing_all_its_covariances(monkeypatch):
+    from nestedjax.design import identifiability
+
+    monkeypatch.setattr(identifiability, "_pattern_products", None)
+    subject, week = np.indices((10, 25)).reshape(2, -1)
+    with pytest.raises(nj.InputError, match=r"25 effects for each level.*250 for 250 rows.*as numbers"):
+        nj.Model("y ~ week + (week | subject)", {"subject": subject, "week": [f"w{k}" for k in week]})
+    replicated = {"subject": np.tile(subject, 2), "week": [f"w{k % 6}" for k in np.tile(week, 2)]}
+    assert len(nj.Model("y ~ week + (week | subject)", replicated).covariance_names) == 15

@@ -9,7 +9,7 @@ from jax import Array
 from scipy import sparse
 
 from nestedjax.design.design import Design
-from nestedjax.design.terms import Term
+from nestedjax.design.terms import Known, Term
 from nestedjax.fitting.prediction.functions import Functions, levels_of
 from nestedjax.inference.prediction import Islands, Probe, error_expansion, error_variances
 from nestedjax.likelihood.problem import Problem
@@ -50,6 +50,20 @@ def prediction_errors(
         directions: (directions, components); there may be none.
         noise: For each function, the multiple of the residual variance that a new observation adds.
     """
+    unseen = _unseen_loadings(design, functions)
+    unseen[:, -1] = noise
+    if design.compressed.is_sparse:
+        from nestedjax.fitting.prediction.sparse import sparse_errors
+
+        variance, slope, bend = sparse_errors(design, functions, components, directions)
+    else:
+        variance, slope, bend = _in_passes(design, functions, components, directions)
+    return Errors(variance + unseen @ components, slope + unseen @ directions.T, bend)
+
+
+def _in_passes(
+    design: Design, functions: Functions, components: np.ndarray, directions: np.ndarray
+) -> Errors:
     problem, pad, seats = design.problem(single=True), design.padding(True), _seat(design, functions)
     count, n_passes = Padding(True).size(int(seats.islands.max()) + 1), int(seats.passes.max()) + 1
     levels, codes = tuple(map(pad, seats.levels)), problem.effects[0].codes
@@ -73,10 +87,7 @@ def prediction_errors(
     with jax.enable_x64(True):
         constants = jax.device_put((problem, islands, components, directions))
         found = map_chunks(run, n_passes, size)
-    variance, slope, bend = (part[seats.passes, ..., seats.islands] for part in found)
-    unseen = _unseen_loadings(design, functions)
-    unseen[:, -1] = noise
-    return Errors(variance + unseen @ components, slope + unseen @ directions.T, bend)
+    return Errors(*(part[seats.passes, ..., seats.islands] for part in found))
 
 
 @quick_jit
@@ -132,10 +143,10 @@ def _unseen_loadings(design: Design, functions: Functions) -> np.ndarray:
     loadings = np.zeros((len(functions), len(design.to_user)))
     for term, columns in zip(design.terms, functions.random, strict=True):
         size, known = len(levels_of(term)), term.known
-        recorded, scale = len(term.source.levels), np.diag(known.matrix).mean() if known else 1.0
+        recorded, scale = len(term.source.levels), known.diagonal.mean() if known else 1.0
         products = np.array([[(a[:, size:] * b[:, size:]).sum(axis=1) for a in columns] for b in columns])
         products = scale * products
-        if known and size > recorded:
+        if isinstance(known, Known) and size > recorded:
             left = known.matrix[recorded:, recorded:] - known.root[recorded:] @ known.root[recorded:].T
             parts = [column[:, recorded:size] for column in columns]
             products += np.array([[(a * (b @ left)).sum(axis=1) for a in parts] for b in parts])

@@ -13,6 +13,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.terms import Term
 from nestedjax.errors import InputError
 from nestedjax.formula.new_rows import NewRows, NewTerm
+from nestedjax.support.lazy import WideMatrix
 from nestedjax.support.wording import listing, quoted, suggestion
 
 # A function may miss the row space of X by this share of its length, as rounded weights do.
@@ -117,7 +118,7 @@ def of_effects(design: Design) -> Functions:
             [sparse.eye_array(count, size, k=-start - j * size).tocsr() for j, size in enumerate(own)]
         )
         start += sum(own)
-    return Functions(np.zeros((count, len(design.frame.coef_names))), random, np.zeros(count))
+    return Functions(np.broadcast_to(0.0, (count, len(design.frame.coef_names))), random, np.zeros(count))
 
 
 def of_weights(design: Design, coef: Any, ranef: Any) -> Functions:
@@ -174,7 +175,11 @@ def inestimable(design: Design, fixed: np.ndarray) -> np.ndarray:
         return np.zeros((len(fixed), 0), bool)
     x, kept, basis = design.frame.x, design.compressed.kept, design.compressed.basis
     aliased = np.setdiff1d(np.arange(x.shape[1]), kept)
-    in_kept = design.whitening((x[:, kept] @ basis).T) @ design.whitening(x[:, aliased].T).T
+    if isinstance(x, WideMatrix):
+        weights = 1.0 if design.frame.weights is None else design.frame.weights[:, None]
+        in_kept = basis.T @ (x.sparse[:, kept].T @ (x.sparse[:, aliased] * weights))
+    else:
+        in_kept = design.whitening((x[:, kept] @ basis).T) @ design.whitening(x[:, aliased].T).T
     own = fixed[:, kept] @ basis
     allowed = _ESTIMABLE * np.outer(np.linalg.norm(own, axis=1), np.linalg.norm(in_kept, axis=0))
     return np.abs(fixed[:, aliased] - own @ in_kept) > allowed

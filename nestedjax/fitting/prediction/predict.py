@@ -85,7 +85,7 @@ def blups(fit: Fit) -> pd.DataFrame:
     variances = iter(fit._design.split(fit._solution.working)[0])
     prior = np.concatenate(
         [
-            next(variances) * (np.diag(term.known.matrix) if term.known else np.ones(term.partition.count))
+            next(variances) * (term.known.diagonal if term.known else np.ones(term.partition.count))
             for term in fit._design.terms
             for _ in term.source.names
         ]

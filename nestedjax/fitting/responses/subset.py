@@ -18,7 +18,5 @@ def design_of(design: Design, index: int) -> Design:
     if not kept.size:
         raise InputError(f"The response '{name}' is missing in every row. Fill it in, or leave it out.")
     own = replace(replace(frame, y=y).take(kept), response=name, responses=())
-    checked = {
-        term.source.group: (term.known.levels, term.known.matrix) for term in design.terms if term.known
-    }
+    checked = {term.source.group: term.known.given() for term in design.terms if term.known}
     return design_for(own, design.covariances | checked)

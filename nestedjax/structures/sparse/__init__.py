@@ -1,0 +1,1 @@
+"""Henderson's equations as a sparse matrix, factored on the host and called from JAX."""
