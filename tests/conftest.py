@@ -27,6 +27,13 @@ def pytest_sessionfinish():
     gc.freeze()  # Collecting all that JAX has cached would hold up the exit.
 
 
+@pytest.fixture(autouse=True)
+def _no_stored_programs_of_patched_code(request):
+    """A key stands for the source on disk, so patched code must neither read the cache nor write it."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setenv("NESTEDJAX_CACHE", "off")
+
+
 @pytest.fixture(scope="session")
 def reference():
     """The folder of outside data with the right answers. It is not part of the project."""

@@ -135,8 +135,8 @@ def simulate(
             return
     other = None
     if fitted is not None or fitted_residual is not None:
-        residual = chosen_residual(fitted_residual, keywords.get("residual"))
-        other = Model(fitted or formula, table, **(keywords | {"residual": residual}))
+        keywords["residual"] = chosen_residual(fitted_residual, keywords.get("residual"))
+        other = Model(fitted or formula, table, **keywords)
     study = monte_carlo(
         scenarios,
         methods=_methods(words(methods), prior),

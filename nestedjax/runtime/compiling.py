@@ -225,7 +225,7 @@ def _in_present_precision(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray):  # JAX remembers an array's conversion, even from another precision.
         return np.asarray(leaf, canonicalize_dtype(leaf.dtype)).view()
     if isinstance(leaf, jax.Array) and leaf.dtype != (own := canonicalize_dtype(leaf.dtype, True)):
-        return leaf.astype(own)
+        return leaf.astype(own)  # type: ignore[arg-type]
     return leaf
 
 

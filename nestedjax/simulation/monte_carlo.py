@@ -5,12 +5,16 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing, nullcontext
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from nestedjax.design.parameters import Params
 from nestedjax.errors import InputError, NestedjaxWarning
+from nestedjax.likelihood.draws import Sampler
+from nestedjax.model.model import Model
 from nestedjax.report.output import plain
 from nestedjax.runtime.chunks import usable_cores
 from nestedjax.runtime.waiting import waiting
@@ -29,28 +33,33 @@ from nestedjax.simulation.study import Study
 from nestedjax.simulation.termination import heeding_sigterm
 from nestedjax.simulation.tiers import with_tiers
 
+_T = TypeVar("_T")
+OneOrMore: TypeAlias = _T | Sequence[_T] | Mapping[Any, _T]
+Method = str | Callable[..., Any] | Mapping[str, Any]
+Procedure = str | Mapping[str, Any]
+
 _USUAL, _USUAL_LIMIT, _MOST = 10_000, 10**8, 4 * 10**9  # An index has 32 bits.
 _LIKELY = 10**5  # Replicates that a stated Monte-Carlo error may be expected to need.
 _PROBED = 4
 
 
 def monte_carlo(
-    model: Any,
-    truth: Any = None,
-    methods: Any = ("ml", "reml"),
+    model: OneOrMore[Model] | Scenario | Sequence[Scenario],
+    truth: OneOrMore[Params] | Mapping[str, Any] | None = None,
+    methods: OneOrMore[Method] = ("ml", "reml"),
     *,
     replicates: int | None = None,
     seed: int = 0,
-    intervals: Sequence[Any] = (),
-    tests: Sequence[Any] = (),
-    derived: Sequence[str] = (),
-    effects: Any = "normal",
-    errors: Any = "normal",
-    fitted: Any = None,
-    mcse: Mapping[str, Any] | None = None,
+    intervals: Procedure | Sequence[Procedure] = (),
+    tests: Procedure | Sequence[Procedure] = (),
+    derived: str | Sequence[str] = (),
+    effects: OneOrMore[str | Sampler] = "normal",
+    errors: OneOrMore[str | Sampler] = "normal",
+    fitted: str | Model | Callable[[Model], Model] | None = None,
+    mcse: Mapping[str, float | Mapping[str, float]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     device: Any = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     chunk_size: int | None = None,
     progress: bool | Progress | None = None,
 ) -> Study:

@@ -10,6 +10,7 @@ import numpy as np
 
 from nestedjax.design.parameters import Params, admissible_components, coefficients, values
 from nestedjax.errors import InputError
+from nestedjax.likelihood.draws import Sampler
 from nestedjax.model.model import Model
 from nestedjax.simulation.distributions import distribution_name
 from nestedjax.support.limits import MAX_SCENARIOS
@@ -26,13 +27,19 @@ class Scenario:
         effects: The distribution of the random effects, as for `monte_carlo`.
         errors: The distribution of the errors.
         labels: Names and values, text or numbers, that become columns of the results.
+
+    Examples:
+        >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+        >>> scenarios = [nj.Scenario(model, nj.Params([0], [v, 1]), labels={"ratio": v}) for v in (0, 2)]
+        >>> nj.monte_carlo(scenarios, methods="anova", replicates=200).to_frame()["ratio"].unique().tolist()
+        [0, 2]
     """
 
     model: Model
     truth: Params
     _: KW_ONLY
-    effects: Any = "normal"
-    errors: Any = "normal"
+    effects: str | Sampler = "normal"
+    errors: str | Sampler = "normal"
     labels: Mapping[str, str | float] = field(default_factory=dict)
 
 

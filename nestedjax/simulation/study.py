@@ -31,6 +31,17 @@ class Study:
     """The results of `monte_carlo`. It prints as tables.
 
     No replicate is stored: `estimates` and `response` compute those that are asked for again.
+
+    Examples:
+        >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+        >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+        >>> study.table("spread").columns[:3]
+        ['parameter', 'method', 'empirical SE']
+        >>> study.estimates(range(2)).shape, study.response(17).shape
+        ((6, 5), (20,))
+        >>> study.save("study.json")
+        >>> nj.Study.load("study.json").to_frame().equals(study.to_frame())
+        True
     """
 
     def __init__(
@@ -40,7 +51,11 @@ class Study:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
-        """Open the JSON that `save` or the command line wrote. It has the measures, but no replicates."""
+        """Open the JSON that `save` or the command line wrote. It has the measures, but no replicates.
+
+        Args:
+            path: The file, such as `results.json`.
+        """
         try:
             record = json.loads(Path(path).expanduser().read_bytes())
             if record["format"] == FORMAT and record["version"] == VERSION:
@@ -68,7 +83,11 @@ class Study:
         return copy.deepcopy(self._record)
 
     def table(self, name: str = "results") -> Table:
-        """Return a printed table, `results`, `spread`, `intervals` or `tests`, or the `tidy` one of all."""
+        """Return one of the study's tables.
+
+        Args:
+            name: A printed one, `results`, `spread`, `intervals` or `tests`; or the `tidy` one of all.
+        """
         names = [*tables.LAYOUTS, "tidy"]
         if name not in names:
             raise InputError(f"A study has no table {quoted(name)}. Choose from {listing(names)}.")
@@ -79,7 +98,11 @@ class Study:
         return self.table("tidy").to_frame()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the results, as the name ends: `.json`, `.csv` (tidy), `.tex`, `.html` or `.txt`."""
+        """Write the results.
+
+        Args:
+            path: A file whose name ends in `.json`, `.csv` (tidy), `.tex`, `.html` (a report) or `.txt`.
+        """
         write_file(path, self._written(Path(path).suffix.lower().lstrip(".")))
 
     def plot(
@@ -142,7 +165,12 @@ class Study:
         return pd.DataFrame(columns)
 
     def response(self, replicate: int, *, scenario: int = 0) -> np.ndarray:
-        """Return the response of a replicate, failed or not, with rows in the order of the model's."""
+        """Return the response of a replicate, failed or not, with rows in the order of the model's.
+
+        Args:
+            replicate: Its index, from 0.
+            scenario: Its scenario's number, from 0.
+        """
         plan, runner, count = self._regenerable(scenario)
         index = whole_number("The replicate", replicate, 0, count - 1)
         return runner.response(plan.scenario, int(scenario), self._record["seed"], index)
