@@ -83,11 +83,14 @@ class DeltaInterval:
         margin = -backend.t_quantile((1 - self.level) / 2, xp.inf) * xp.sqrt(
             gradient @ curvature.expected @ gradient
         )
-        above, below = estimate - low, high - estimate
-        inside = (margin > 0) & (xp.minimum(above, below) > 1e-7 * xp.where(xp.isinf(high), 0, 1))
-        odds = xp.exp(xp.where(inside, margin, xp.nan) * (1 / above + 1 / below) * xp.asarray([-1, 1]))
-        ends = low + above * odds / xp.where(xp.isinf(high), 1, 1 + (odds - 1) * above / (high - low))
-        first, last = xp.where(xp.isinf(low), estimate + margin * xp.asarray([-1, 1]), ends)
+        (unbounded, open_ended), signs = xp.isinf(self.quantity.bounds), xp.asarray([-1, 1])
+        above, below = xp.where(unbounded, 1, estimate - low), xp.where(open_ended, 1, high - estimate)
+        inside = (margin > 0) & (xp.minimum(above, below) > 1e-7 * ~open_ended)
+        growth = xp.exp(
+            signs * xp.where(inside & ~unbounded, margin, xp.nan) * (1 / above + ~open_ended / below)
+        )
+        ends = low + above * growth / (1 + ~open_ended * (growth - 1) * above / (above + below))
+        first, last = xp.where(unbounded, estimate + signs * margin, ends)
         return first, last
 
 
