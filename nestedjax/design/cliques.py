@@ -39,12 +39,13 @@ class Places:
     correlations: Sequence[Correlation]
     positions: Sequence[np.ndarray]
     classes: np.ndarray
+    keys: Sequence[np.ndarray] = ()  # Whatever else the rows of one pattern have in common.
 
     def cliques(self, rows: np.ndarray, signs: np.ndarray) -> Cliques:
         """Find the patterns of cliques, given as (k, cliques) rows and signs. A sign of zero pads."""
-        present = signs != 0
+        present, keys = signs != 0, [own[..., rows] * (signs != 0) for own in self.keys]
         alike = distinct_columns(
-            [present, *(own[..., rows] * present for own in (self.classes, *self.positions))]
+            [present, *keys, *(own[..., rows] * present for own in (self.classes, *self.positions))]
         )
         first, shown = rows[:, alike.member], present[:, alike.member]
         require_memory(
@@ -58,7 +59,7 @@ class Places:
             for correlation, own in zip(self.correlations, self.positions, strict=True)
         ]
         classes = self.classes[first] * shown
-        patterns = distinct_columns([shown, classes, *separations])
+        patterns = distinct_columns([shown, classes, *separations, *(own[..., alike.member] for own in keys)])
         codes, kept = patterns.codes[alike.codes], patterns.member
         return Cliques(
             rows=_exact(rows),
@@ -86,12 +87,15 @@ def link(places: Places, groups: Partition) -> Linked:
         missing = np.prod([axis.sizes for axis in axes], axis=0, dtype=float).sum() - groups.codes.size
         if missing**3 <= np.sum(np.bincount(groups.codes) ** 3.0):
             return _chains(places, groups, axes)
-    return _whole_groups(places, groups)
+    return whole_groups(places, groups)
 
 
-def _whole_groups(places: Places, groups: Partition) -> Linked:
+def whole_groups(places: Places, groups: Partition) -> Linked:
+    """Make each group a clique, with its rows in the order of their positions."""
     sizes, sets = np.bincount(groups.codes), []
-    ranks = groups.ranks(np.lexsort([*(row for own in places.positions[::-1] for row in own), groups.codes]))
+    ranks = groups.ranks(
+        np.lexsort([*(row for own in (*places.keys, *places.positions[::-1]) for row in own), groups.codes])
+    )
     left = np.ones(groups.count, bool)
     while left.any():
         largest = sizes[left].max()

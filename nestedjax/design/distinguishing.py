@@ -10,7 +10,7 @@ from jax import Array
 
 from nestedjax.errors import InputError
 from nestedjax.likelihood.criteria import split
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_host, quick_jit
 from nestedjax.structures.effects import Effect, random_covariance
 from nestedjax.structures.errors import Errors
 from nestedjax.support.wording import listing, quoted
@@ -48,7 +48,7 @@ def require_distinguishable(design: StructuredDesign) -> None:
     point[design.shaped.size : -1] += random.uniform(-0.1, 0.1, point.size - 1 - design.shaped.size)
     assert np.all(point[:count] > 0)
     probes = random.normal(size=(int(np.clip(_PROBE_FLOATS / (n * len(names)), 2, _MOST_PROBES)), n))
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with on_host():
         moved = np.asarray(_slopes(problem.effects, errors, probes - probes @ x.T @ x, point))
     if _dependence(moved, x) is None:
         return

@@ -26,6 +26,7 @@ class ErrorLayout:
     Attributes:
         groups: The sets of rows whose errors are independent of each other's.
         correlations: The factors of the correlation.
+        places: Where the rows stand in them.
         errors: R, whose parameters follow `first` other ratios.
         like: For each row of `errors`, missing plots included, a row of the data in its group.
         parameters: Their map to the user's scale.
@@ -60,12 +61,9 @@ class ErrorLayout:
                 "Leave it out."
             )
         sizes = np.bincount(self.groups.codes)
+        self.places = Places(self.correlations, [own.values for own in positions], classes.codes)
         exchangeable = [part.kind for part in factors] == ["cs"] and sizes.max() > _LARGE_GROUP
-        linked = Linked((), (), np.arange(n))
-        if not exchangeable:
-            linked = link(
-                Places(self.correlations, [own.values for own in positions], classes.codes), self.groups
-            )
+        linked = Linked((), (), np.arange(n)) if exchangeable else link(self.places, self.groups)
         self.like = linked.like
         common = (self.correlations, exact(features), exact(classes.codes[self.like]), *linked[:2], first)
         self.errors = Errors(*common)

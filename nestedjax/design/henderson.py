@@ -1,6 +1,7 @@
 """The arrays of `structures.correlated`: which terms are inner, their columns, and the pooled sums."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from nestedjax.design.basis import CellTerm, Compressed
+from nestedjax.design.cliques import whole_groups
 from nestedjax.design.crossing import as_dense
 from nestedjax.design.error_layout import ErrorLayout
 from nestedjax.design.partitions import Partition
@@ -15,11 +17,13 @@ from nestedjax.runtime.padding import Padding
 from nestedjax.structures.correlated import Columns, Correlated, Pooled
 from nestedjax.structures.effects import Effect
 from nestedjax.structures.errors import Errors
+from nestedjax.structures.marginal import MarginalErrors
 from nestedjax.support.memory import require_memory
 
 _exact = Padding(False)
 # The most numbers in the pooled sums, and how many of their operations cost as much as one on the rows.
 _MOST_POOLED, _POOLED_SPEED = 3e7, 4
+_SMALL_ISLAND, _FEW_PRODUCTS = 12, 1e6
 
 
 def correlated_structure(
@@ -27,11 +31,17 @@ def correlated_structure(
 ) -> tuple[Correlated, float]:
     """Return the structure of a design whose rows are its cells, and about what an evaluation costs."""
     errors, n, p = layout.errors, design.flat_x.shape[1], len(design.x)
-    missing = errors.size - n
-    inner, islands, cost = _inner_terms(design.terms, layout.groups, missing + p + 1)
+    inner, islands, cost = _inner_terms(design.terms, layout.groups, errors.size - n + p + 1)
     outer = sorted(
         set(range(len(effects))) - set(inner), key=lambda k: (design.terms[k].partition is None, k)
     )
+    weights = _marginal(layout, [(design.terms[k], effects[k]) for k in inner], islands) or errors
+    missing = weights.size - n
+    if weights is not errors:
+        inner, cost = (
+            [],
+            float(p + 1 + sum(len(design.terms[k].z) * design.terms[k].levels for k in outer)) ** 3,
+        )
     count = missing + sum(len(design.terms[k].z) * design.terms[k].levels for k in outer)
     require_memory(
         12 * (parameters + 2) * (count**2 + cost ** (2 / 3)),
@@ -61,7 +71,7 @@ def correlated_structure(
         for part in (values, indices)
     )
     if missing:
-        own, where = (part if len(part) else np.zeros((1, errors.size), int) for part in (own, where))
+        own, where = (part if len(part) else np.zeros((1, weights.size), int) for part in (own, where))
         own[0, n:], where[0, n:] = 1, places * islands.count + np.arange(missing)
     # A factor's columns have one entry in each row, and so need one line and not one each.
     order = np.argsort(own == 0, axis=0, kind="stable")[: np.count_nonzero(own, axis=0).max()]
@@ -73,11 +83,11 @@ def correlated_structure(
         places=places,
         islands=islands.count,
     )
-    pooled, of_sums = _pooled(errors, columns)
+    pooled, of_sums = _pooled(weights, columns)
     terms = tuple(effects[k] for k in (*inner, *outer))
-    of_errors = sum(len(own.rows) ** 3 * own.counts.size for own in errors.cliques)
+    of_errors = sum(len(own.rows) ** 3 * own.counts.size for own in weights.cliques)
     return Correlated(
-        errors, columns, pooled, terms, tuple(levels), len(inner), missing
+        errors, weights, columns, pooled, terms, tuple(levels), len(inner), missing
     ), cost + of_sums + of_errors
 
 
@@ -99,6 +109,38 @@ def _inner_terms(
             cost = islands.count * places * (places + outer) ** 2 + float(outer) ** 3
             best = (chosen, islands, cost) if cost < best[2] or (not best[0] and cost < 4 * best[2]) else best
     return best
+
+
+def _marginal(layout: ErrorLayout, terms: list[tuple[CellTerm, Effect]], islands: Partition) -> Errors | None:
+    """Return the errors with the inner terms in them, if the islands are small and many of them are alike."""
+    if not terms or np.bincount(islands.codes).max() > _SMALL_ISLAND:
+        return None
+    groupings: list[Any] = [layout.groups, *(term.partition for term, _ in terms)]
+    ranks = [islands.on(own).ranks()[own.codes][None] for own in groupings]
+    keys = [*(term.z[:, 0] for term, _ in terms), *ranks[not layout.correlations :]]
+    (cliques,) = whole_groups(replace(layout.places, keys=keys), islands).cliques
+    if cliques.counts.size * len(cliques.rows) > islands.count:
+        return None
+    first = np.asarray(cliques.rows)[:, Partition(np.asarray(cliques.patterns), cliques.counts.size).member]
+    present = cliques.present[:, None] & cliques.present
+    linked, *shared = ((own[0, first][:, None] == own[0, first]) & present for own in ranks)
+    zs = [term.z[:, 0][:, first] for term, _ in terms]
+    loads = [
+        np.einsum("aip,bjp,ijp->abijp", z, z, same).reshape(-1, *same.shape)
+        for z, same in zip(zs, shared, strict=True)
+    ]
+    errors = layout.errors
+    return MarginalErrors(
+        errors.correlations,
+        errors.features,
+        _exact(layout.places.classes),
+        (replace(cliques, separations=tuple(own * linked for own in cliques.separations)),),
+        (),
+        errors.first,
+        _exact((linked | np.eye(len(first), dtype=bool)[:, :, None]) + 0.0),
+        tuple(effect for _, effect in terms),
+        tuple(map(_exact, loads)),
+    )
 
 
 def links(errors: Errors) -> tuple[np.ndarray, ...]:
@@ -143,4 +185,11 @@ def _pooled(errors: Errors, columns: Columns) -> tuple[Pooled | None, float]:
         rights = [own[right[first:last]] for own in all_columns]
         sums[number] = np.block([[as_dense(a @ b) for b in rights] for a in lefts])
     arrays = (entries, sums.reshape(entries.size, -1), left, right, entry, signs)
-    return Pooled(*map(_exact, arrays)), pooled / _POOLED_SPEED
+    products = None
+    if entries.size * count * errors.size <= _FEW_PRODUCTS:
+        stacked = sparse.csr_array(
+            (signs, (entry * errors.size + left, right)), (entries.size * errors.size, errors.size)
+        )
+        moved = stacked @ np.hstack([as_dense(own) for own in all_columns])
+        products = _exact(moved.reshape(entries.size, -1, count).swapaxes(1, 2).reshape(-1, errors.size))
+    return Pooled(*map(_exact, arrays), products), pooled / _POOLED_SPEED

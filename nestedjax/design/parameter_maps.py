@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from nestedjax.likelihood.derivatives import differentiate_twice
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_host, quick_jit
 from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.base import pytree, static
 from nestedjax.structures.correlation import Correlation
@@ -148,7 +148,7 @@ Parameters = LinearParameters | StructuredParameters
 def _on_host(program: Any, parameters: StructuredParameters, array: Any) -> Any:
     if not isinstance(array, np.ndarray) or isinstance(parameters.errors.units, jax.core.Tracer):
         return program(parameters, array)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with on_host():
         return jax.tree.map(
             lambda part: np.asarray(part, array.dtype), program(parameters, array.astype(float))
         )

@@ -72,7 +72,7 @@ class StructuredDesign(Design):
 
     @property
     def footprint(self) -> float:
-        return self.cost * self.size
+        return self.cost / 2
 
     def padded(self, padding: Padding, thorough: bool = False) -> Design:
         return self

@@ -9,7 +9,8 @@ import inspect
 import re
 import sys
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial, update_wrapper
 from importlib import import_module
@@ -42,6 +43,13 @@ _MADE_BY: Counter[str] = Counter()
 def repays_tuning(work: float) -> bool:
     """Tell whether a job of this many arithmetic operations is over sooner with optimised machine code."""
     return work > _LONG_JOB
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """Run programs now and in float64, even while the user's function is being traced."""
+    with jax.enable_x64(True), jax.ensure_compile_time_eval() if is_traced(()) else nullcontext():
+        yield
 
 
 def is_traced(arguments: Any) -> bool:

@@ -109,6 +109,7 @@ class Pooled:
         right: (links,) its column.
         entry: (links,) its matrix.
         signs: (links,) its value.
+        products: (entries · columns, rows) each Eₑ times each column, if that is small; else None.
     """
 
     entries: Array
@@ -117,10 +118,14 @@ class Pooled:
     right: Array
     entry: Array
     signs: Array
+    products: Array | None
 
     def reduce(self, columns: Columns, y: Array) -> Array:
         """Return the (entries, columns + 1) sums of a response through each Eₑ."""
         moved, count = self.signs * spread(y, self.right), self.entries.size
+        if self.products is not None:
+            squares = pool(moved * spread(y, self.left), self.entry, count)
+            return jnp.hstack([(self.products @ y).reshape(count, -1), squares[:, None]])
         rows = jnp.vstack([columns.dense, y[None]]).T[self.left] * moved[:, None]
         parts = [jax.ops.segment_sum(rows, self.entry, count, indices_are_sorted=True)]
         if columns.sparse:
@@ -136,6 +141,7 @@ class Correlated:
 
     Attributes:
         errors: R.
+        weights: What the columns are weighted by: R, or R with some terms added to it.
         columns: Z and X.
         pooled: The design's sums, or None where the cliques have too many patterns.
         terms: The inner terms, then the outer ones. Only their covariances are read.
@@ -145,6 +151,7 @@ class Correlated:
     """
 
     errors: Errors
+    weights: Errors
     columns: Columns
     pooled: Pooled | None
     terms: tuple[Effect, ...]
@@ -154,17 +161,17 @@ class Correlated:
 
     def reduce(self, y: Array) -> Array:
         """Return the response's pooled sums or, where nothing is pooled, its rows."""
-        y = self.errors.extended(y)
+        y = self.weights.extended(y)
         return y if self.pooled is None else self.pooled.reduce(self.columns, y)
 
     def evaluate(self, statistics: Array, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
-        precisions, log_det = self.errors.precisions(ratios)
+        precisions, log_det = self.weights.precisions(ratios)
         return self.eliminate(log_det, self.sums(precisions, statistics), self.term_covariances(ratios))
 
     def linearised(self, y: Array, ratios: Array) -> "Linearised":
         """Return the structure whose H is linear in the ratios, and touches this one at `ratios`."""
-        errors = self.errors
+        errors = self.weights
         if errors.are_blocks:
             return Linearised(self, ratios, None)
 
@@ -190,11 +197,11 @@ class Correlated:
     def sums(self, precisions: Sequence[Array], statistics: Array) -> Sums:
         """Return the sums through the R⁻¹ that has these precisions of its cliques."""
         if self.pooled is None:
-            return self.columns.sums(partial(self.errors.apply, precisions), statistics, self._width)
+            return self.columns.sums(partial(self.weights.apply, precisions), statistics, self._width)
         weights = spread(jnp.concatenate([stack.ravel() for stack in precisions]), self.pooled.entries)
         count = statistics.shape[1] - 1
         design = (weights @ self.pooled.sums).reshape(count - self.columns.inner + self.columns.places, count)
-        return Sums(design, jnp.sum(weights[:, None] * statistics, axis=0))
+        return Sums(design, weights @ statistics)
 
     def eliminate(self, log_det: Array, sums: Sums, covariances: Sequence[Array]) -> tuple[Array, Gram]:
         """Return log det H and Q, given log det R."""
@@ -229,9 +236,9 @@ class Correlated:
     @property
     def _width(self) -> int:
         return (
-            self.errors.size
+            self.weights.size
             + self.columns.values.size
-            + sum(2 * cliques.rows.size for cliques in self.errors.cliques)
+            + sum(2 * cliques.rows.size for cliques in self.weights.cliques)
         )
 
 
@@ -270,7 +277,7 @@ class Linearised:
 
     def evaluate(self, statistics: Array, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
-        structure, errors, point = self.structure, self.structure.errors, self.point
+        structure, errors, point = self.structure, self.structure.weights, self.point
         step = jnp.asarray(ratios) - point
         if self.bends is None:
             precisions, log_det = errors.inverted(tangent(errors.covariances, point, step))
