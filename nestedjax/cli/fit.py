@@ -55,8 +55,8 @@ class _Output:
         out: Write to this file instead of printing, in the format that its name ends in: .csv, .tsv,
             .xlsx, .json, .tex, .html or .txt.
         report: Also write one self-contained HTML page, with tables and plots, to this file.
-        plot: Also draw `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`
-            in a PNG, SVG or PDF file. Repeatable.
+        plot: Also draw `data`, `residuals`, `caterpillar`, `influence`, `profile`, `shares`,
+            `autocorrelation` or `variogram` in a PNG, SVG or PDF file. Repeatable.
     """
 
     table: Annotated[TableName | None, _SHOWING] = None
@@ -122,6 +122,7 @@ def fit(
     nestedjax fit data.xlsx "y ~ x + (x | a)" --sheet 2 --report fit.html
     nestedjax fit trial.csv "y ~ variety + (1 | place)" --pairwise variety
     nestedjax fit herd.csv "y ~ (1 | cow)" --pedigree cow=ped.csv --table blups
+    nestedjax fit visits.csv "y ~ arm * visit" --residual "us(visit | subject)"
     nestedjax fit genes.csv "cbind(gene*) ~ x + (1 | a)" --format csv
     ```
 

@@ -10,7 +10,7 @@ from nestedjax.data.options import ReadOptions
 from nestedjax.errors import InputError
 from nestedjax.report.output import check_target
 
-_MODEL = Group("Weights and known covariances", sort_key=1)
+_MODEL = Group("Weights, errors and known covariances", sort_key=1)
 _READING = Group("Reading the file (what is left out is worked out)", sort_key=2)
 
 File = Annotated[
@@ -39,6 +39,7 @@ class DataOptions:
     Attributes:
         weights: A column of precision weights: a row's error variance is the residual's over its weight.
         offset: A column that enters the mean with a coefficient of one.
+        residual: A structure of the errors to estimate, such as `"ar1(time | subject)"` or `"diag(sex)"`.
         covariance: The known covariance of a term's levels, as a labelled square matrix.
         pedigree: A pedigree of a term's levels, with columns for individual, sire and dam.
         sheet: Name or number (from 1) of the workbook's sheet.
@@ -51,6 +52,7 @@ class DataOptions:
 
     weights: Annotated[str | None, Parameter(group=_MODEL, metavar="COLUMN")] = None
     offset: Annotated[str | None, Parameter(group=_MODEL, metavar="COLUMN")] = None
+    residual: Annotated[str | None, Parameter(group=_MODEL, metavar="STRUCTURE")] = None
     covariance: Annotated[list[str] | None, Parameter(group=_MODEL, metavar="TERM=FILE")] = None
     pedigree: Annotated[list[str] | None, Parameter(group=_MODEL, metavar="TERM=FILE")] = None
     sheet: Annotated[str | None, Parameter(group=_READING)] = None
@@ -91,6 +93,7 @@ class DataOptions:
         return {
             "weights": self.weights,
             "offset": self.offset,
+            "residual": self.residual,
             "covariances": covariances,
             "read": read,
         }

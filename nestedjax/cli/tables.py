@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
 
 TableName = Literal[
-    "estimates", "coef", "variances", "icc", "ratios", "correlations", "r2",
-    "terms", "drop1", "random", "anova", "blups", "residuals",
+    "estimates", "coef", "variances", "icc", "ratios", "correlations", "structure", "heritability", "r2",
+    "terms", "drop1", "random", "anova", "blups", "residuals", "autocorrelation", "variogram",
 ]  # fmt: skip
 
 _GROUP = Parameter(group=Group("Options of --table", sort_key=0.2))
@@ -82,6 +82,10 @@ def table_of(fit: Fit, name: TableName, options: TableOptions, level: float, df:
             return fit.random_tests()
         case "anova":
             return fit.anova().table()
+        case "autocorrelation":
+            return of_frame(fit.diagnostics().autocorrelation(), "Autocorrelation of the residuals")
+        case "variogram":
+            return of_frame(fit.diagnostics().variogram(), "Variogram of the residuals")
         case "blups":
             return of_frame(fit.blups(), "Predicted random effects")
         case "residuals":
@@ -97,6 +101,7 @@ def of_frame(frame: pd.DataFrame, title: str) -> Table:
 
 
 def _ratios(fit: Fit, level: float) -> Table:
+    fit._design.require_linear("--table ratios", "For tests of the random terms, use --table random.")
     rows, residual = [], fit.variances["residual"]
     for name in list(fit.variances)[:-1]:
         try:
@@ -111,7 +116,10 @@ def _ratios(fit: Fit, level: float) -> Table:
 
 def _correlations(fit: Fit, level: float, options: TableOptions) -> Table:
     if not fit.covariances:
-        raise InputError("The model has no correlated random effects. A term such as (x | g) has them.")
+        raise InputError(
+            "The model has no covariances. A term such as (x | g) has them; for ar1 and the like, use "
+            "--table structure."
+        )
     method, rows = options.interval or "profile", []
     for of, estimates in (("correlation", fit.correlations), ("covariance", fit.covariances)):
         for name, estimate in estimates.items():

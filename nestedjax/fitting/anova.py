@@ -106,6 +106,7 @@ def anova_table(fit: Fit, method: str) -> AnovaTable:
     """Return sequential sums of squares, with their degrees of freedom and expected mean squares."""
     if method not in ("anova", "henderson3"):
         raise InputError(f"There is no table for method {quoted(method)}. Choose 'anova' or 'henderson3'.")
+    fit._design.require_linear("An analysis of variance", "For sequential F tests, use term_tests(type=1).")
     return Analysis(fit._design, fit._response).table(method)
 
 

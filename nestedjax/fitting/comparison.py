@@ -77,19 +77,25 @@ def compare(*fits: Fit, method: str = "chi2", **options: Any) -> Table:
                 p = bootstrap_p(small, large, statistic, count, seed)
             else:
                 p = chi2_p(statistic, df, on_bound=added > 0)
-                notes += [_boundary_note(number + 1, df, added)] if added else []
+                noun = "parameter" if large.structure else "variance"
+                notes += [_boundary_note(number + 1, df, added, noun)] if added else []
             test = [statistic, df, p]
         elif added is not None and boundary_rank(large._design, small._design) is not None:
             notes.append(f"Models {number} and {number + 1} are one model, written in two ways.")
         elif number:
             reason = "is not nested in" if added is None else "has as many parameters as"
             notes.append(f"Model {number} {reason} model {number + 1}, so compare them by AIC or BIC.")
-        rows.append([large.formula, large._n_parameters, large.loglik, large.aic, large.bic, *test])
+        rows.append([_label(large), large._n_parameters, large.loglik, large.aic, large.bic, *test])
     if method == "bootstrap":
         notes.append(f"Each p is from {count:,} data sets drawn from the smaller model.")
     columns = ["model", "parameters", "loglik", "AIC", "BIC", "statistic", "df", "p"]
     formats = dict.fromkeys(columns[2:6], ".2f") | {"p": "p"}
     return Table(columns, rows, f"Likelihood-ratio tests ({'REML' if reml else 'ML'})", notes, formats)
+
+
+def _label(fit: Fit) -> str:
+    residual = fit._design.frame.residual
+    return fit.formula if residual is None else f"{fit.formula}; {residual.text}"
 
 
 def checked_method(method: Any, options: dict[str, Any]) -> tuple[int, int]:
@@ -108,11 +114,11 @@ def chi2_p(statistic: float, df: int, on_bound: bool) -> float:
     return float((special.chdtrc(df, statistic) + fewer) / 2 if on_bound else special.chdtrc(df, statistic))
 
 
-def _boundary_note(number: int, df: int, added: int) -> str:
+def _boundary_note(number: int, df: int, added: int, noun: str) -> str:
     distribution = f"p is from an equal mixture of chi-square distributions on {df - 1} and {df} df"
     if added == 1:
-        return f"Model {number} adds a variance, whose null value is on its boundary, so {distribution}."
-    return f"Model {number} adds {added} variances, so {distribution}, which errs on the large side."
+        return f"Model {number} adds a {noun}, whose null value is on its boundary, so {distribution}."
+    return f"Model {number} adds {added} {noun}s, so {distribution}, which errs on the large side."
 
 
 def bootstrap_p(small: Fit, large: Fit, statistic: float, count: int, seed: int) -> float:

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nestedjax.design.design import Design
+from nestedjax.design.structured import StructuredDesign
 from nestedjax.errors import InputError
 from nestedjax.fitting import evaluation
 from nestedjax.inference.bootstrap import LEAST_CONVERGED
 from nestedjax.methods.procedure_catalogue import look_up
 from nestedjax.methods.procedures import bootstrap_options
 from nestedjax.support import checks
-from nestedjax.support.lazy import WideMatrix
 from nestedjax.support.wording import quoted
 
 if TYPE_CHECKING:
@@ -32,11 +32,7 @@ def shares(fit: Fit) -> dict[str, float]:
 def r_squared(design: Design, coef: Any, components: Any) -> dict[str, Any]:
     """Return both kinds of R², of one estimate or along a leading axis."""
     x = design.frame.x[:, design.compressed.kept]
-    if isinstance(x, WideMatrix):
-        fixed = np.apply_along_axis(lambda own: np.var(x @ own, ddof=1), -1, coef)
-    else:  # The triangle of the centred X gives the variance of Xβ with no cancellation, for any number of β.
-        spread = coef @ np.transpose(np.linalg.qr(x - x.mean(axis=0), mode="r"))
-        fixed = np.sum(spread**2, axis=-1) / (design.n - 1)
+    fixed = np.reshape([np.var(x @ own, ddof=1) for own in np.atleast_2d(coef)], coef.shape[:-1])
     parts = _parts(design, components)
     total = fixed + sum(parts.values())
     return dict(zip(KINDS, (fixed / total, 1 - parts["residual"] / total), strict=True))
@@ -59,11 +55,30 @@ def r_squared_interval(fit: Fit, name: Any, method: str | None, level: float, op
 
 def _parts(design: Design, components: np.ndarray) -> dict[str, Any]:
     """Return the variance that each grouping and the residual give a row, on average (Johnson 2014)."""
-    parts: dict[str, Any] = dict.fromkeys(design.groups, 0.0)
-    for term in design.terms:
-        parts[term.source.group] += np.maximum(
-            np.tensordot(components[..., np.array(term.slots)], term.mean_products), 0
-        )
+    parts: dict[str, Any] = {term.source.group: 0.0 for term in design.terms}
+    for term, block in zip(design.terms, _blocks(design, components), strict=True):
+        parts[term.source.group] += np.maximum(np.tensordot(block, term.mean_products), 0)
+    rows = components.reshape(-1, design.size)
+    errors = np.reshape([np.mean(error_variances(design, own)) for own in rows], components.shape[:-1])
+    return parts | {"residual": np.maximum(errors, 0)}
+
+
+def error_variances(design: Design, components: np.ndarray) -> Any:
+    """Return the variance of each row's error, or the one that all share."""
     root, weights = design.whitening.error_root, design.frame.weights
-    errors = (1 if root is None else np.sum(root**2, axis=1)) / (1 if weights is None else weights)
-    return parts | {"residual": np.maximum(components[..., -1] * np.mean(errors), 0)}
+    variances = components[-1] * (1 if root is None else np.sum(root**2, axis=1))
+    if isinstance(design, StructuredDesign):
+        errors = design.layout.errors
+        logs = errors.features @ components[errors.first :][: errors.features.shape[1]] / components[-1]
+        variances = variances * np.exp(logs)[errors.classes[: design.n]]
+    return variances / (1 if weights is None else weights)
+
+
+def _blocks(design: Design, components: np.ndarray) -> list[np.ndarray]:
+    """Return the covariance of a level's effects for each term, after any leading axis."""
+    if all(term.slots[0] for term in design.terms):
+        return [components[..., np.array(term.slots)] for term in design.terms]
+    parameters: Any = design.parameters
+    if components.ndim == 1:
+        return parameters.covariances(components)
+    return [np.array(own) for own in zip(*map(parameters.covariances, components), strict=True)]

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nestedjax.data.factors import Factor
+from nestedjax.design.design import Design
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.fitting.decomposition import shares
+from nestedjax.fitting.dependence import is_spatial
+from nestedjax.fitting.hypotheses import interval_ends
+from nestedjax.methods.variance_names import place
 from nestedjax.report import figures, page, plots, summary
 from nestedjax.report.output import check_target, write_file
 from nestedjax.support.checks import probability
@@ -41,22 +46,32 @@ def plot(fit: Fit, kind: str, group: str | None, level: float) -> Figure:
     terms = [term for term in fit._design.frame.terms if group in (None, term.group)]
     match kind:
         case "data":
-            return _data_plot(fit, terms[0])
+            return _data_plot(fit, *_grouping(fit, terms))
+        case "autocorrelation":
+            return plots.autocorrelation(fit.diagnostics().autocorrelation(), level)
+        case "variogram":
+            return plots.variogram(fit.diagnostics().variogram())
         case "residuals":
             return plots.residuals([_row_residuals(fit), *_group_residuals(fit, terms)])
         case "caterpillar":
+            if not terms:
+                raise InputError("There are no random effects to plot. Try the plot 'residuals'.")
             return plots.caterpillar(_blups_with_margins(fit, terms, level))
         case "influence":
             return plots.influence(dict(_distances(fit, terms, rows=group is None)))
         case "profile":
-            names = [name for term in terms for name in term.names] if group else fit.variances
+            names = [
+                name
+                for name in fit.variances
+                if not (group and terms) or place(fit._design, name)[1] == group
+            ]
             return plots.profiles(_profile_curves(fit, list(names), level), level)
         case _:
             return plots.shares(shares(fit))
 
 
 def report(fit: Fit, path: str | os.PathLike[str], level: float, df: str) -> None:
-    """Write one fit-contained HTML page: the tables, what each variance means, warnings and plots."""
+    """Write one self-contained HTML page: the tables, what each variance means, warnings and plots."""
     check_target(path, fit._inputs)
     result = fit.summary(level=level, df=df).to_dict()
     if not figures.can_plot():
@@ -73,6 +88,8 @@ def _pictures(fit: Fit, level: float) -> Iterator[str]:
         "influence": _DELETION_EVALUATIONS * sum(fit.groups.values()),
     }
     for kind, (heading, caption) in figures.FIT_PLOTS.items():
+        if not _belongs_in_report(fit._design, kind):
+            continue
         yield page.heading(heading)
         cost = fit._design.cost + (fit.n_obs * (len(fit.coef) + 1) ** 2 if kind == "influence" else 0)
         if evaluations.get(kind, 0) * cost > _AFFORDABLE:
@@ -89,13 +106,34 @@ def _pictures(fit: Fit, level: float) -> Iterator[str]:
             yield page.alerts([str(own.message) for own in caught if own.category is NestedjaxWarning])
 
 
-def _data_plot(fit: Fit, term: RandomTerm) -> Figure:
+def _belongs_in_report(design: Design, kind: str) -> bool:
+    correlated = design.frame.residual is not None and bool(design.frame.residual.correlations)
+    if kind in ("autocorrelation", "variogram"):
+        return correlated and (kind == "variogram") == is_spatial(design)
+    if kind in ("caterpillar", "shares"):
+        return bool(design.terms)
+    return kind != "influence" or not design.is_structured
+
+
+def _grouping(fit: Fit, terms: list[RandomTerm]) -> tuple[str, Sequence[str], np.ndarray]:
+    """Return the name, the levels and the codes of the first grouping: a term's, the errors', or a factor."""
+    frame = fit._design.frame
+    if terms:
+        return terms[0].group, terms[0].levels, terms[0].codes
+    if frame.residual and frame.residual.groups is not None:
+        return str(frame.residual.group), frame.residual.groups.levels, frame.residual.groups.codes
+    for name in frame.predictors:
+        if isinstance(values := frame.variables[name], Factor):
+            return name, values.levels, values.codes
+    return "group", ["all rows"], np.zeros(fit.n_obs, int)
+
+
+def _data_plot(fit: Fit, group: str, levels: Sequence[str], codes: np.ndarray) -> Figure:
     frame, diagnostics = fit._design.frame, fit.diagnostics()
     marginal = fit._y - diagnostics.marginal
-    rows = plots.Rows(
-        str(frame.response), fit._y, marginal, diagnostics.fitted, term.group, term.levels, term.codes
-    )
-    first_rows = np.unique(term.codes, return_index=True)[1][term.codes]
+    fitted = diagnostics.fitted if frame.terms else None
+    rows = plots.Rows(str(frame.response), fit._y, marginal, fitted, group, levels, codes)
+    first_rows = np.unique(codes, return_index=True)[1][codes]
     for name in frame.predictors:
         x = frame.variables[name]
         if isinstance(x, np.ndarray) and np.any(x != x[first_rows]):
@@ -110,7 +148,7 @@ def _data_plot(fit: Fit, term: RandomTerm) -> Figure:
 
 def _row_residuals(fit: Fit) -> plots.Residuals:
     diagnostics, weights = fit.diagnostics(), fit._design.frame.weights
-    if fit._design.whitening.error_root is not None:
+    if fit._design.whitening.error_root is not None or fit._design.is_structured:
         return plots.Residuals("rows (whitened)", diagnostics.whitened, diagnostics.fitted, "fitted value")
     left = np.where(diagnostics.leverage < 1 - 1e-9, 1 - diagnostics.leverage, np.nan)
     spread = np.sqrt(fit._solution.working[-1] * left / (1 if weights is None else weights))
@@ -118,6 +156,8 @@ def _row_residuals(fit: Fit) -> plots.Residuals:
 
 
 def _group_residuals(fit: Fit, terms: list[RandomTerm]) -> Iterator[plots.Residuals]:
+    if not terms:
+        return
     blups, marginal = fit.blups(), fit._y - fit.diagnostics().marginal
     for term in terms:
         sizes = np.bincount(term.codes)
@@ -169,7 +209,9 @@ def _distances(fit: Fit, terms: list[RandomTerm], rows: bool) -> Iterator[tuple[
 def _profile_across(fit: Fit, name: str, level: float) -> Profile:
     """Profile a variance past both ends of its interval. A closed form gives the range, where it can."""
     wider = 1 - (1 - level) / 5
-    low, high = fit.interval(name, of="variance", method="mls", level=wider)
+    low, high = interval_ends(
+        fit, name, "variance", "wald" if fit._design.is_structured else "mls", wider, {}
+    )
     if 0 < high < np.inf:
         values = np.linspace(max(low, 1e-9 * high) ** 0.5, high**0.5, _PROFILE_POINTS) ** 2
         curve = fit.profile(name, of="variance", values=values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,20 +14,24 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.fitting.evaluation import remembered
 from nestedjax.formula.matrix import spelt_among
+from nestedjax.inference.uncertainty import FromCurvature
 from nestedjax.methods.catalogue import notes
 from nestedjax.methods.procedures import local
 from nestedjax.methods.programs import blups, fit_one
+from nestedjax.methods.variance_names import between
 
 if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
 
 # Past this ratio of explained to residual variation, the residual variance is zero but for rounding.
 _NO_RESIDUAL = 1e7
+_PERFECT = 1 - 1e-5  # The search for a correlation of the errors stops a little short of ±1.
 
 
 def solve(design: Design, estimator: Estimator, y: np.ndarray) -> tuple[Any, ...]:
     """Return the reduced response, the solution and the coefficients' covariance."""
     summarised = local(None, estimator, "satterthwaite")
+    assert isinstance(summarised, FromCurvature)
     meter = summarised.meter if isinstance(estimator, MaximumLikelihood) else None
     with jax.enable_x64(True):
         response, (solution, covariance, exact) = fit_one(design, estimator, y, meter)
@@ -39,20 +44,26 @@ def singular(fit: Fit) -> list[str]:
     spectra = [
         (term.source.group, np.linalg.eigvalsh(fit._solution.working[np.array(term.slots)]))
         for term in fit._design.terms
-        if term.width > 1
+        if term.width > 1 and term.slots[0]
     ]
-    return [group for group, values in spectra if values[0] <= 1e-13 * values[-1]]
+    groups = [group for group, values in spectra if values[0] <= 1e-13 * values[-1]]
+    errors = [own for name, own in correlations(fit).items() if name.endswith("|residual")]
+    return groups + ["residual"] * any(abs(own or 0) > _PERFECT for own in errors)
+
+
+def boundary(design: Design, variances: Iterable[float], structure: Iterable[float]) -> list[str]:
+    """Name the variances that are zero, and the parameters of structures that are at a bound."""
+    zeros = [name for name, value in zip(design.variance_names, variances, strict=True) if value == 0]
+    pairs = zip(design.bounds.items(), structure, strict=True)
+    return zeros + [name for (name, ends), value in pairs if np.isclose(value, ends, 1e-12, 0).any()]
 
 
 def correlations(fit: Fit) -> dict[str, float | None]:
     """Return the correlation of each covariance."""
-    variances, names = list(fit.variances.values()), iter(fit.covariances)
     correlations: dict[str, float | None] = {}
-    for term in fit._design.terms:
-        for i, j in zip(*np.tril_indices(term.width, -1), strict=True):
-            name, first, second = next(names), variances[term.slots[i][i]], variances[term.slots[j][j]]
-            defined = min(first, second) > 0
-            correlations[name] = fit.covariances[name] / (first * second) ** 0.5 if defined else None
+    for name, covariance in fit.covariances.items():
+        first, second = (fit.variances[own] for own in between(fit._design, name))
+        correlations[name] = covariance / (first * second) ** 0.5 if min(first, second) > 0 else None
     return correlations
 
 

@@ -17,8 +17,8 @@ from nestedjax.geometry import clusters
 from nestedjax.inference.profile import ProfileCurve
 from nestedjax.inference.sandwich import robust_spread
 from nestedjax.methods import procedures, targets
-from nestedjax.methods.procedure_catalogue import COVARIANCES
-from nestedjax.methods.targets import Contrasts
+from nestedjax.methods.procedure_catalogue import COVARIANCES, serving_all
+from nestedjax.methods.targets import Contrasts, Variance
 from nestedjax.support import checks
 from nestedjax.support.wording import quoted
 
@@ -62,7 +62,7 @@ class Profile:
 
     Attributes:
         name: What was profiled.
-        of: `coef`, `variance`, `ratio` or `icc`.
+        of: `coef`, `variance`, `ratio`, `icc`, `covariance`, `correlation`, `structure` or `heritability`.
         method: The likelihood, `ml` or `reml`.
         estimate: The value at its maximum.
         values: Increasing values of the quantity.
@@ -82,13 +82,22 @@ def interval(
 ) -> Interval:
     """Return a confidence interval."""
     low, high = map(float, interval_ends(fit, name, of, method, level, options))
-    if of == "correlation" and method == "wald" and math.isnan(low):
-        raise InputError(
-            f"The correlation {quoted(name)} is estimated at its bound, or with a variance of zero, where "
-            "Wald's interval does not exist. Use method 'profile'."
-        )
+    if math.isnan(low) and of != "r2" and _is_delta(fit, name, of, method):
+        if method is not None:
+            raise InputError(
+                f"The estimate of {quoted(name)}, or a variance that it rests on, is at its bound, where "
+                "Wald's interval does not exist. Use method 'profile'."
+            )
+        low, high = map(float, interval_ends(fit, name, of, "profile", level, options))
     _require_numbers([low, high], f"interval for {quoted(name)}", method)
     return Interval(low, high)
+
+
+def _is_delta(fit: Fit, name: Any, of: str | None, method: str | None) -> bool:
+    """Tell whether an interval is Wald's on a scale that has no place for a bound."""
+    design, target = fit._design, targets.single(fit._design, name, of)
+    derived = target.kind != "coef" and (design.is_structured or target.kind != "variance")
+    return derived and (method or procedures.default_interval(design, target)) == "wald"
 
 
 def interval_ends(fit: Fit, name: Any, of: str | None, method: str | None, level: float, options: Any) -> Any:
@@ -127,27 +136,34 @@ def profile(fit: Fit, name: Any, of: str | None, level: float, points: int, valu
     target = targets.single(fit._design, name, of)
     of = "coef" if isinstance(target, Contrasts) else target.of
     if values is None:
-        values = _profiled_range(fit, name, of, level, checks.whole("points", points, 2))
-    values, reml = targets.checked_values(values, name, of), procedures.profiles_reml(fit._estimator, target)
+        values = _profiled_range(fit, target, name, level, checks.whole("points", points, 2))
+    values, reml = (
+        targets.checked_values(fit._design, target, values),
+        procedures.profiles_reml(fit._estimator, target),
+    )
     best = evaluation.maximum(fit, reml)
     if isinstance(target, Contrasts):
         estimate = target.matrix[0] @ best._solution.coef
     else:
         estimate = targets.quantity(fit._design, target).at(best._solution.working)
-    held = values / (1 - values) if of == "icc" else values
+    held = values / (1 - values) if procedures.holds_odds(fit._design, target) else values
     deviance = evaluation.run(best, ProfileCurve(targets.constraint(fit._design, target, reml), held))
     _require_numbers(deviance, f"profile of {quoted(name)}")
     return Profile(name, of, best.method, float(estimate), values, deviance)
 
 
-def _profiled_range(fit: Fit, name: Any, of: str, level: float, points: int) -> np.ndarray:
+def _profiled_range(
+    fit: Fit, target: Contrasts | Variance, name: Any, level: float, points: int
+) -> np.ndarray:
+    of = "coef" if isinstance(target, Contrasts) else target.of
     low, high = fit.interval(name, of=of, method="profile", level=level)
-    if of == "coef":
-        return np.linspace(low, high, points)
-    if high == (1 if of == "icc" else math.inf) or (name == "residual" and low == 0):
+    if of in ("coef", "covariance", "correlation", "structure") and math.isfinite(high - low):
+        inset = 0 if of == "coef" else 1e-6 * (high - low)  # An end may be a bound.
+        return np.linspace(low + inset, high - inset, points)
+    if high == (1 if of in ("icc", "heritability") else math.inf) or (name == "residual" and low == 0):
         raise InputError(
-            f"The profile of {quoted(name)} stays within level {level} all the way to a residual "
-            "variance of zero, so it has no end to draw to. Give a lower level, or values=."
+            f"The profile of {quoted(name)} stays within level {level} all the way to its bound or to a "
+            "residual variance of zero, so it has no end to draw to. Give a lower level, or values=."
         )
     # Even in the standard deviation, and clear of a zero at which covariances have no meaning.
     return np.linspace(max(low, 1e-9 * high) ** 0.5, high**0.5, points) ** 2
@@ -168,6 +184,8 @@ def vcov(fit: Fit, of: str, method: str, options: dict[str, Any]) -> np.ndarray:
         raise InputError(f"of='{of}' has no method {method!r}. Choose one of: {choices}.")
     checks.require_options(method, options, *COVARIANCES[of][method].options)
     design, cluster = fit._design, options.get("cluster")
+    if COVARIANCES[of][method].linear:
+        design.require_linear(f"Method '{method}'", serving_all(COVARIANCES[of]))
     if method == "robust":
         reml = not procedures.maximises(fit._estimator, False)
         clustering, best = clusters.cut(design, cluster, variances=True), evaluation.maximum(fit, reml)
@@ -183,7 +201,9 @@ def vcov(fit: Fit, of: str, method: str, options: dict[str, Any]) -> np.ndarray:
         own = evaluation.cluster_robust(fit, clusters.cut(design, cluster)).covariance
     else:
         own = evaluation.curvature(fit, method).adjusted
-    to_user = design.to_user if of == "variances" else design.compressed.basis
+    to_user = design.compressed.basis
+    if of == "variances":
+        to_user = design.parameters.jacobian(fit._solution.working)
     _require_numbers(own, "covariance")
     return to_user @ own @ to_user.T
 

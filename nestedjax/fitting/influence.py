@@ -122,6 +122,8 @@ def cooks_distances(fit: Fit, group: str | None) -> np.ndarray:
 
 
 def _is_reml(fit: Fit) -> bool:
+    cure = "Look at the leverage and the whitened residuals, and fit again without the rows in doubt."
+    fit._design.require_linear("A deletion diagnostic", cure)
     if not isinstance(fit._estimator, MaximumLikelihood):
         raise InputError(
             f"Deletion diagnostics rest on the ML or REML fit, and this one is by '{fit.method}'. Fit again "

@@ -48,6 +48,7 @@ def lack_of_fit(fit: Fit, full: Fit, *, given: Any = None) -> Test:
     """
     if not (isinstance(fit, Fit) and isinstance(full, Fit)):
         raise InputError("lack_of_fit() takes two results of fit(), as in lack_of_fit(fit, full).")
+    full._design.require_linear("lack_of_fit()", "Test the added terms by term_tests(), or use compare().")
     require_same_response((fit, full))
     names = [(*own.variances, *own.covariances) for own in (fit, full)]
     if names[0] != names[1] or not is_special_case(fit, full):

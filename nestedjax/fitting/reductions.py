@@ -78,7 +78,7 @@ def _tested(
         elif method == "bootstrap":
             test = [statistic, df, bootstrap_p(small, full, statistic, count, seed), None]
         else:
-            on_bound = bool(boundary_rank(design, full._design))
+            on_bound = design.size < full._design.size and bool(boundary_rank(design, full._design))
             test = [statistic, df, chi2_p(statistic, df, False), chi2_p(statistic, df, on_bound)]
         rows.append([name, small._n_parameters, small.loglik, small.aic, *test])
     return rows, notes
@@ -99,7 +99,7 @@ def _simpler_random_terms(fit: Fit) -> Iterator[tuple[str, Design]]:
                     if effects is candidates[-1]:
                         raise
                     continue  # Another term holds that intercept already.
-                if boundary_rank(design, fit._design) is not None:
+                if not effects or boundary_rank(design, fit._design) is not None:
                     yield name, design
                     break
 

@@ -52,7 +52,8 @@ class Fit:
         coef: The fixed effects, by name.
         se: Their standard errors.
         coef_covariance: Their covariance matrix, in the order of `coef`.
-        variances: The variances, by name, with `residual` last.
+        variances: The variances, by name, with the errors' last: `residual`, or one such as
+            `f[a]|residual` for each level.
         covariances: The covariances within correlated terms. `x|a` is that of slope x with a's intercept.
         structure: The correlations, ranges, powers and loadings of structured errors and terms, by name.
         loglik: The log-likelihood that the method maximises, or else the restricted one.
@@ -137,8 +138,8 @@ class Fit:
 
     @property
     def boundary(self) -> list[str]:
-        """The names of the variances that are estimated at exactly zero."""
-        return [name for name, value in self.variances.items() if value == 0]
+        """The names of the variances that are estimated at exactly zero, and of `structure` at a bound."""
+        return estimates.boundary(self._design, self.variances.values(), self.structure.values())
 
     @property
     def singular(self) -> list[str]:
@@ -217,12 +218,13 @@ class Fit:
             of: For a random term, `variance` (the default), its `ratio` to the residual variance, or `icc`,
                 its share of the sum of all variances. `coef` picks a coefficient that has a term's name.
                 For a name in `covariances`, `covariance` or `correlation`. With `r2`, the name is `marginal`
-                or `conditional`.
+                or `conditional`. For a name in `structure`, `structure`. For one trait's variance,
+                `heritability`.
             method: For a coefficient, `satterthwaite` (the default), `kenward-roger`, `wald`, `profile`,
                 `bootstrap` or `cr2`. For a variance, `mls` (modified large-sample, the default), `profile`,
-                `wald`, `bootstrap` or `robust`. For either, an exact method such as `exact`. For a
-                covariance or a correlation, `profile` (the default), `wald` or `bootstrap`. For R², only
-                `bootstrap`.
+                `wald`, `bootstrap` or `robust`. For either, an exact method such as `exact`. For the
+                others, `profile` (the default), `wald` or `bootstrap`; for R², only the last. With a
+                structure, only those three serve any parameter of the covariance, and `wald` is the default.
             level: The confidence level.
             **options: For `bootstrap`, `replicates=` (2,000) and `seed=` (0). For `cr2` and `robust`,
                 `cluster=`: a grouping, or a label for each row. For the exact methods, `given=` (the known
@@ -251,8 +253,9 @@ class Fit:
 
         Args:
             name: A coefficient or a contrast, for a t test; a fixed term (type III) or a list of
-                coefficients or contrasts, for an F test; or a variance.
-            of: `coef` or `ratio`, where a name is both a coefficient's and a random term's.
+                coefficients or contrasts, for an F test; a variance; or a name in `covariances` or
+                `structure`, which is tested by `likelihood-ratio`.
+            of: As for `interval`, where a name stands for two things. A variance's is `ratio`.
             method: For coefficients, `satterthwaite` (the default), `kenward-roger`, `wald`,
                 `likelihood-ratio`, `cr2` or an exact method. For a variance, `exact` (the default where it
                 applies), another exact method, or `likelihood-ratio`.
@@ -381,8 +384,8 @@ class Fit:
         """Return the covariance matrix of the estimates.
 
         Args:
-            of: `coef`, or `variances` for the variances and then the covariances of the random terms. The
-                latter is that of the ML estimates after ML, and otherwise that of the REML estimates.
+            of: `coef`, or `variances` for the variances, then the covariances, then any `structure`.
+                The latter is that of the ML estimates after ML, and otherwise that of the REML estimates.
             method: `model`, which for variances inverts the expected information. For coefficients also
                 `kenward-roger`, or `cr2` (Bell and McCaffrey 2002). For variances also `observed`, or
                 `robust`, the sandwich that holds without normality.
@@ -609,7 +612,8 @@ class Fit:
         """Return a matplotlib figure. It shows in a notebook; elsewhere, call its `savefig`.
 
         Args:
-            kind: `data`, `residuals`, `caterpillar`, `influence`, `profile` or `shares`.
+            kind: `data`, `residuals`, `caterpillar`, `influence`, `profile`, `shares`,
+                `autocorrelation` or `variogram`.
             group: Keep to this grouping. By default `data` takes the first, and the others all.
             level: The coverage of the intervals in `caterpillar` and `profile`.
 

@@ -13,23 +13,29 @@ from nestedjax.inference.contrasts import t_interval, t_outcome, t_statistics
 from nestedjax.methods import procedures, targets
 from nestedjax.methods.catalogue import METHODS
 from nestedjax.methods.targets import Variance
+from nestedjax.methods.variance_names import between, error_names, has_icc, phenotypic_weights, place
 from nestedjax.report.output import plain
 from nestedjax.support import checks
 
 if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
 
+_PROFILED_COST = 1e6  # Arithmetic operations in one evaluation.
+
 
 def described(fit: Fit, level: float, df: str) -> dict[str, Any]:
     """Return all that the summary shows, as plain data."""
     level, frame = checks.probability("level", level), fit._design.frame
-    of_variances = procedures.default_interval(fit._design, Variance("residual", "variance"))
+    of_variances = procedures.default_interval(fit._design, Variance(error_names(fit._design)[0], "variance"))
+    names = fit._design.variance_names[:-1] if has_icc(fit._design) else ()
+    icc = {name: _share(fit, name, "icc", level) for name in names}
     return plain(
         {
             "format": "nestedjax-fit",
             "version": 1,
             "formula": fit.formula,
             "response": frame.response,
+            "residual": frame.residual and frame.residual.text,
             "method": fit.method,
             "n_obs": fit.n_obs,
             "n_dropped": fit.n_dropped,
@@ -38,11 +44,19 @@ def described(fit: Fit, level: float, df: str) -> dict[str, Any]:
             "known_covariances": list(fit._design.covariances),
             "coef": _described_coef(fit, level, df),
             "variances": {
-                name: {"estimate": value, **_ends(fit, name, "variance", level), **place}
-                for (name, value), place in zip(fit.variances.items(), _places(fit), strict=True)
+                name: {"estimate": value, **_ends(fit, name, "variance", level), **_place(fit, name)}
+                for name, value in fit.variances.items()
             },
             "covariances": _described_covariances(fit, level),
-            "icc": _described_icc(fit, level),
+            "structure": {
+                name: {"estimate": value, **_ends(fit, name, "structure", level)}
+                for name, value in fit.structure.items()
+            },
+            "icc": icc,
+            "heritability": {
+                name: icc.get(name) or _share(fit, name, "heritability", level, "wald")
+                for name in _heritable(fit)
+            },
             "shares": decomposition.shares(fit),
             "r2": {name: {"estimate": value} for name, value in fit.r2.items()},
             "level": level,
@@ -74,34 +88,34 @@ def _described_coef(fit: Fit, level: float, method: str) -> dict[str, dict[str, 
     return {name: {key: float(own[k]) for key, own in columns.items()} for k, name in enumerate(fit.coef)}
 
 
-def _described_icc(fit: Fit, level: float) -> dict[str, dict[str, float]]:
-    design, components = fit._design, fit._solution.working
-    return {
-        name: {
-            "estimate": float(targets.quantity(design, Variance(name, "icc")).at(components)),
-            **_ends(fit, name, "icc", level),
-        }
-        for name in (design.variance_names[:-1] if targets.has_icc(design) else ())
-    }
+def _share(fit: Fit, name: str, of: str, level: float, method: str | None = None) -> dict[str, float]:
+    estimate = targets.quantity(fit._design, Variance(name, of)).at(fit._solution.working)
+    return {"estimate": float(estimate), **_ends(fit, name, of, level, method)}
+
+
+def _heritable(fit: Fit) -> list[str]:
+    """Return the variances of terms with a known covariance that are a share of some trait's."""
+    design = fit._design
+    names = [name for term in design.terms if term.known for name in term.source.names]
+    return [name for name in names if name in fit.variances and phenotypic_weights(design, name) is not None]
 
 
 def _ends(fit: Fit, name: str, of: str, level: float, method: str | None = None) -> dict[str, float]:
     """Return an interval. One that cannot be had is NaN."""
-    low, high = interval_ends(fit, name, of, method, level, {})
+    design = fit._design
+    # Wald's interval has no place for a bound, and only a small model's profile is worth the wait.
+    at_bound = design.is_structured and name in fit.boundary and of not in ("covariance", "correlation")
+    if at_bound and fit.converged and design.cost < _PROFILED_COST:
+        method = "profile"
+    with np.errstate(all="ignore"):
+        low, high = interval_ends(fit, name, of, method, level, {})
     return {"low": float(low), "high": float(high)}
 
 
-def _places(fit: Fit) -> list[dict[str, str | None]]:
-    """Return each variance's grouping, and the effect that varies."""
-    places: list[dict[str, str | None]] = [
-        {
-            "group": term.group,
-            "effect": "Intercept" if name == term.group else name[: -len(term.group) - 1],
-        }
-        for term in fit._design.frame.terms
-        for name in term.names
-    ]
-    return [*places, {"group": None, "effect": None}]
+def _place(fit: Fit, name: str) -> dict[str, str | None]:
+    """Return a variance's grouping, and the effect that varies."""
+    effect, group = place(fit._design, name)
+    return {"group": None if group == "residual" else group, "effect": None if name == "residual" else effect}
 
 
 def _described_covariances(fit: Fit, level: float) -> dict[str, dict[str, Any]]:
@@ -113,7 +127,7 @@ def _described_covariances(fit: Fit, level: float) -> dict[str, dict[str, Any]]:
             **{
                 f"correlation_{end}": at for end, at in _ends(fit, name, "correlation", level, "wald").items()
             },
-            "between": targets.between(fit._design, name),
+            "between": between(fit._design, name),
         }
         for name, correlation in fit.correlations.items()
     }

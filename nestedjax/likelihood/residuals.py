@@ -1,5 +1,6 @@
 """The covariance of a model without its fixed effects, for a mean that the user supplies."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -53,13 +54,18 @@ def inverse_root(problem: Problem, cells: Array, ratios: Array) -> Array:
     H^(−1/2) = (2/π) ∫ (H + t²I)⁻¹ dt over t > 0, and H(γ) + t²I is (1 + t²) H(γ / (1 + t²)). So solves
     alone give the root, for every structure. With t = sinh u, the trapezoid rule converges geometrically.
     """
+    return root_of_solves(lambda scale: solve(problem, cells, ratios * scale), cells)
+
+
+def root_of_solves(solved: Callable[[Array], Array], at_zero: Array) -> Array:
+    """Sum the rule of `inverse_root`, given the solve with the random terms scaled, and without them."""
 
     def add(node: Array, total: Array) -> Array:
         sech = 1 / jnp.cosh(_STEP * node)
         weight = jnp.where(node == 0, 1, 2) * _STEP / jnp.pi * sech
-        return total + weight * (solve(problem, cells, ratios * sech**2) - cells)
+        return total + weight * (solved(sech**2) - at_zero)
 
-    return jax.lax.fori_loop(0, _NODES, add, cells)
+    return jax.lax.fori_loop(0, _NODES, add, at_zero)
 
 
 def draw_effects(problem: Problem, key: Array, residuals: Array, components: Array) -> list[Array]:

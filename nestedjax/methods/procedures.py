@@ -15,9 +15,9 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.estimators.fixed import KnownVariances
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.geometry.clusters import cut
-from nestedjax.inference.association import Association, AssociationInterval
 from nestedjax.inference.bootstrap import BootstrapInterval, Resampler
 from nestedjax.inference.contrasts import ContrastInterval, ContrastTest
+from nestedjax.inference.derived import DeltaInterval, Derived
 from nestedjax.inference.large_sample import ModifiedInterval, WaldInterval
 from nestedjax.inference.profile import LikelihoodRatioTest, ProfileInterval
 from nestedjax.inference.sandwich import ByRows, Clustering, RobustContrasts, RobustVariance
@@ -25,8 +25,9 @@ from nestedjax.inference.uncertainty import CurvatureMeter, FromCurvature
 from nestedjax.likelihood.draws import live_coordinates
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import targets
-from nestedjax.methods.procedure_catalogue import REPLICATES, look_up
+from nestedjax.methods.procedure_catalogue import INTERVALS, REPLICATES, TESTS, look_up, serving_all
 from nestedjax.methods.targets import Contrasts, Variance
+from nestedjax.methods.variance_names import error_names
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.base import pytree, static
 from nestedjax.support import checks
@@ -76,7 +77,7 @@ def bind_interval(
     target, confidence = targets.single(design, name, of), np.asarray(checks.probability("level", level))
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_interval(design, target) if method is None else method
-    if look_up("interval", target.kind, method, options).basis == "exact":
+    if _basis(design, "interval", target, method, options) == "exact":
         from nestedjax.methods import exact
 
         return exact.bind_interval(design, target, method, level, single, options)
@@ -93,13 +94,13 @@ def bind_interval(
         return _on_maximum(RobustVariance(clustering, None, _at_maximum(True), conclude), estimator, True)
     if method == "profile":
         reml = profiles_reml(estimator, target)
-        threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(of == "icc")
+        threshold, as_share = np.asarray(special.chdtri(1, 1 - level)), np.bool_(holds_odds(design, target))
         interval = ProfileInterval(targets.constraint(design, target, reml), threshold, as_share)
         return _on_maximum(interval, estimator, reml)
     if isinstance(target, Contrasts):
         return local(ContrastInterval(target.matrix, confidence, method), estimator, method)
-    if isinstance(about, Association):
-        return local(AssociationInterval(about, confidence), estimator, "likelihood")
+    if isinstance(about, Derived):
+        return local(DeltaInterval(about, confidence), estimator, "likelihood")
     if method == "wald":
         return local(WaldInterval(targets.quantity(design, target), confidence), estimator, "likelihood")
     return local(modified_interval(design, target, confidence), estimator, "mls")
@@ -120,7 +121,7 @@ def bind_test(
     target = tested(design, name, of, null)
     estimator = MaximumLikelihood(True) if estimator is None else estimator
     method = default_test(design, target, null, single, options) if method is None else method
-    basis = look_up("test", target.kind, method, options).basis
+    basis = _basis(design, "test", target, method, options)
     if basis == "exact":
         from nestedjax.methods import exact
 
@@ -145,12 +146,9 @@ def tested(design: Design, name: Any, of: str | None, null: Any = 0) -> Contrast
             "The null of a random term is its ratio. Leave out of='icc', and give null= as a ratio."
         )
     target = targets.resolve(design, name, of)
-    if target.kind in targets.ASSOCIATIONS:
-        raise InputError(
-            f"A {target.kind} has no test of its own. See whether its interval holds the value; or fit the "
-            "model without it, as in (x || g), and test the two fits with compare()."
-        )
-    if isinstance(target, Contrasts) or name == "residual":
+    if of == "heritability" and target.kind == "variance":
+        raise InputError("The null of a random term is its ratio. Leave out of=, and give null= as a ratio.")
+    if isinstance(target, Contrasts) or target.kind != "variance" or target.name in error_names(design):
         return target
     if of == "variance" and targets.checked_null(null, 1)[0] != 0:
         raise InputError(
@@ -164,8 +162,10 @@ def default_interval(design: Design, target: Contrasts | Variance) -> str:
     """Choose an interval. A known covariance has no mean squares to speak of, so it is profiled if cheap."""
     if isinstance(target, Contrasts):
         return "satterthwaite"
-    if target.kind != "variance":
+    if design.is_structured:
         return "wald"
+    if target.kind != "variance":
+        return "wald" if design.problem(single=True).grid.costly else "profile"
     return "profile" if design.covariances and not design.problem(single=True).grid.costly else "mls"
 
 
@@ -177,6 +177,8 @@ def default_test(
         return "satterthwaite"
     if {"given", "form"} & set(options):
         return "exact"
+    if design.is_structured or target.kind != "variance":
+        return "likelihood-ratio"
     from nestedjax.methods import exact
 
     try:
@@ -184,6 +186,11 @@ def default_test(
     except InputError:
         return "likelihood-ratio"
     return "exact"
+
+
+def holds_odds(design: Design, target: Contrasts | Variance) -> bool:
+    """Tell whether a target's profile is in the odds of its value."""
+    return isinstance(target, Variance) and target.of == "icc" and not design.is_structured
 
 
 def maximises(estimator: Estimator, reml: bool) -> bool:
@@ -245,6 +252,18 @@ def require_gls(estimator: Estimator) -> None:
         )
 
 
+def _basis(
+    design: Design, what: Any, target: Contrasts | Variance, method: Any, options: Iterable[str]
+) -> str:
+    """Return what a method stands on, if it serves this target and this design."""
+    found = look_up(what, target.kind, method, options)
+    if found.linear:
+        design.require_linear(
+            f"Method '{method}'", serving_all((INTERVALS if what == "interval" else TESTS)[target.kind])
+        )
+    return found.basis
+
+
 def _clustering(design: Design, options: Mapping[str, Any], single: bool, **needs: Any) -> Clustering:
     """One fit reads the clusters once, in NumPy, and so need not hold them all."""
     clustering = cut(design, options.get("cluster"), **needs)
@@ -267,7 +286,14 @@ def _require_one_parameter(design: Design, target: Contrasts | Variance, null: n
             raise InputError(
                 f"This likelihood-ratio test is of one contrast, and the hypothesis has {len(null)}. {cure}"
             )
+    elif target.kind != "variance":
+        targets.checked_values(design, target, null)
     elif targets.null_variance(target.name, null) == 0 and any(
-        term.width > 1 and target.name in term.source.names for term in design.terms
+        term.width > 1
+        and (
+            target.name in term.source.names
+            or (not term.slots[0] and target.name.endswith(f"|{term.source.group}"))
+        )
+        for term in design.terms
     ):
         raise InputError(f"If the variance {quoted(target.name)} is zero, so are its covariances. {cure}")

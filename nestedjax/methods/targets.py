@@ -10,15 +10,16 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.formula.matrix import spelt_among
-from nestedjax.inference.association import Association
+from nestedjax.inference.derived import Derived, Penalty
 from nestedjax.inference.large_sample import Quantity
 from nestedjax.inference.profile import CONTRAST, ODDS, RESIDUAL, VARIANCE, Constraint
+from nestedjax.methods.procedure_catalogue import DERIVED_KINDS
 from nestedjax.methods.term_contrasts import term_contrasts
+from nestedjax.methods.variance_names import between, error_beside, error_names, has_icc, phenotypic_weights
 from nestedjax.support import checks
 from nestedjax.support.wording import listing, quoted, suggestion
 
-ASSOCIATIONS = ("covariance", "correlation")
-KINDS = ("coef", "variance", "ratio", "icc", *ASSOCIATIONS)
+KINDS = ("coef", "variance", "ratio", "icc", *DERIVED_KINDS)
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Contrasts:
 
 @dataclass(frozen=True)
 class Variance:
-    """A variance, its ratio or its intraclass correlation; or a covariance, or its correlation."""
+    """A parameter of the covariance or, as `of` says, a ratio, a share or a correlation made of it."""
 
     name: str
     of: str
@@ -45,16 +46,16 @@ class Variance:
     @property
     def kind(self) -> str:
         """Its place in the catalogue."""
-        return self.of if self.of in ASSOCIATIONS else "variance"
+        return self.of if self.of in DERIVED_KINDS else "variance"
 
 
 def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
     """Find what a name, a contrast or a list of them stands for."""
-    name = spelt_among(name, [*design.frame.coef_names, *design.variance_names, *design.covariance_names])
+    name = spelt_among(name, [*design.frame.coef_names, *design.parameter_names])
     if of is not None and of not in KINDS:
         raise InputError(f"of={of!r} is unknown. Choose one of: {', '.join(KINDS)}.")
-    if of in ASSOCIATIONS:
-        return _association(design, name, str(of))
+    if of in ("covariance", "correlation", "structure"):
+        return _other_parameter(design, name, str(of))
     if of not in (None, "coef"):
         return _variance(design, name, str(of))
     if not isinstance(name, str):
@@ -70,9 +71,9 @@ def resolve(design: Design, name: Any, of: str | None) -> Contrasts | Variance:
         return _contrasts(design, {name: 1})
     if is_fixed:
         return Contrasts(term_contrasts(design, name, 3), joint=True)
-    if of is None and name in design.covariance_names:
-        return Variance(name, "covariance")
-    known = [*design.coef_names, *(design.variance_names if of is None else ())]
+    if of is None and name in design.parameter_names:
+        return Variance(name, "structure" if name in design.bounds else "covariance")
+    known = [*design.coef_names, *(dict.fromkeys(design.parameter_names) if of is None else ())]
     raise InputError(
         f"The model has no {'coefficient' if of else 'parameter'} {quoted(name)}."
         f"{suggestion(name, [*known, *design.frame.fixed_terms])} It has {listing(known)}."
@@ -96,34 +97,32 @@ def _variance(design: Design, name: Any, of: str) -> Variance:
             f"of='{of}' needs the name of a variance, and {quoted(name)} is none. Choose one of "
             f"{listing(design.variance_names)}."
         )
-    if name == "residual" and of != "variance":
+    if name in error_names(design) and of != "variance":
         raise InputError(f"The residual has no {of} of its own. Name a random term, or leave out of=.")
     if of == "icc" and not has_icc(design):
         raise InputError(
-            "With random slopes, the intraclass correlation depends on the covariates. Use of='ratio' or "
-            "of='variance'."
+            "With random slopes or unequal errors, the intraclass correlation depends on the row. Use "
+            "of='ratio' or of='variance'; or for one of several traits, of='heritability'."
         )
-    return Variance(name, of)
+    if of == "heritability" and phenotypic_weights(design, name) is None:
+        raise InputError(
+            f"{quoted(name)} has no heritability. That needs every term, and the errors, to have one "
+            "variance or one for each trait, as in (0 + trait | animal)."
+        )
+    return Variance(name, "icc" if of == "heritability" and has_icc(design) else of)
 
 
-def _association(design: Design, name: Any, of: str) -> Variance:
-    names = design.covariance_names
+def _other_parameter(design: Design, name: Any, of: str) -> Variance:
+    names = design.structure_names if of == "structure" else design.covariance_names
     if not isinstance(name, str) or name not in names:
-        cure = f"Choose one of {listing(names)}." if names else "Only a term such as (x | g) has one."
+        example = "residual='ar1(t | g)'" if of == "structure" else "(x | g)"
+        cure = (
+            f"Choose one of {listing(names)}."
+            if names
+            else f"Only a model with a part such as {example} has one."
+        )
         raise InputError(f"The model has no {of} {quoted(name)}.{suggestion(str(name), names)} {cure}")
     return Variance(name, of)
-
-
-def between(design: Design, name: str) -> tuple[str, str]:
-    """Return the names of the two variances that a covariance lies between."""
-    terms = [term.names for term in design.frame.terms]
-    pairs = [(names[j], own) for names in terms for i, own in enumerate(names) for j in range(i)]
-    return pairs[design.covariance_names.index(name)]
-
-
-def has_icc(design: Design) -> bool:
-    """Tell whether the variances add up to that of an observation."""
-    return all(term.z is None for term in design.terms)
 
 
 def _contrasts(design: Design, given: Any) -> Contrasts:
@@ -171,19 +170,41 @@ def _row(design: Design, given: Any) -> np.ndarray:
 
 def quantity(design: Design, target: Variance) -> Quantity:
     """Write a target in the components."""
+    if design.is_structured or target.kind != "variance":
+        return _derived(design, target)
     variances = design.to_user[: len(design.variance_names)]
-    if target.of in ASSOCIATIONS:
-        first, second = (
-            variances[design.variance_names.index(name)] for name in between(design, target.name)
-        )
-        own = design.to_user[len(variances) + design.covariance_names.index(target.name)]
-        return Association(own, first, target.of, second)
     own = variances[design.variance_names.index(target.name)]
     return Quantity(own, variances.sum(axis=0) - own if target.of == "icc" else variances[-1], target.of)
 
 
-def constraint(design: Design, target: Contrasts | Variance, reml: bool) -> Constraint:
+def bounds(design: Design, target: Variance) -> tuple[float, float]:
+    """Return the least and the greatest value of a target."""
+    others = {"covariance": (-np.inf, np.inf), "correlation": (-1, 1), "icc": (0, 1), "heritability": (0, 1)}
+    return design.bounds[target.name] if target.of == "structure" else others.get(target.of, (0, np.inf))
+
+
+def _derived(design: Design, target: Variance) -> Derived:
+    name, of, axes = target.name, target.of, np.eye(design.size)
+    variances = dict(zip(design.variance_names, axes, strict=False))
+    # A slope's variance and its covariance with the intercept have one name.
+    own = axes[design.parameter_names.index(name, len(variances) * (of in ("covariance", "correlation")))]
+    first: Any = 0 * own
+    if of == "ratio":
+        first = variances[error_beside(design, name)]
+    elif of in ("icc", "heritability"):
+        first = phenotypic_weights(design, name)
+    first, second = [variances[own] for own in between(design, name)] if of == "correlation" else [first] * 2
+    unit = np.asarray(0.0 if first.any() else 1.0)
+    return Derived(own, first, of, second, unit, np.array(bounds(design, target), float), design.parameters)
+
+
+def constraint(design: Design, target: Contrasts | Variance, reml: bool) -> Constraint | Penalty:
     """Say how to hold a target fixed in the likelihood."""
+    if isinstance(target, Variance) and (design.is_structured or target.kind != "variance"):
+        return Penalty(_derived(design, target), np.zeros(len(design.coef_names)), np.bool_(reml))
+    if isinstance(target, Contrasts) and design.is_structured:
+        unread = _derived(design, Variance(error_names(design)[0], "variance"))
+        return Penalty(unread, target.matrix[0], np.bool_(reml))
     size, flag = len(design.to_user), np.bool_(reml)
     freed = np.zeros(size - 1, bool)
     if isinstance(target, Contrasts):
@@ -201,14 +222,17 @@ def constraint(design: Design, target: Contrasts | Variance, reml: bool) -> Cons
     return Constraint(kind, none, forms.own, forms.rest, freed, flag, axes, term.slots)
 
 
-def checked_values(values: Any, name: Any, of: str) -> np.ndarray:
-    """Check values at which to profile a quantity, and sort them."""
+def checked_values(design: Design, target: Contrasts | Variance, values: Any) -> np.ndarray:
+    """Check values at which to profile or to test a quantity, and sort them."""
     points = np.sort(checks.numbers("values", values))
-    if of != "coef" and not (points[0] > 0 and (of != "icc" or points[-1] < 1)):
-        raise InputError(
-            f"The {of} of {quoted(name)} is profiled at values above zero{' and below 1' * (of == 'icc')}. "
-            "For zero, give a tiny value."
-        )
+    if isinstance(target, Variance):
+        low, high = bounds(design, target)
+        if not (low < points[0] and points[-1] < high):
+            limits = f"above {low or 'zero'}{f' and below {high:g}' * (high < np.inf)}"
+            raise InputError(
+                f"The {target.of} of {quoted(target.name)} is profiled at values {limits}. For a bound, give "
+                "a value next to it; or fit the simpler model, and use compare()."
+            )
     return points
 
 
@@ -227,7 +251,7 @@ def checked_null(null: Any, count: int) -> np.ndarray:
 def null_variance(name: str, null: Any) -> float:
     """Check the residual variance, or a random term's ratio, under the null hypothesis."""
     (value,) = checked_null(null, 1)
-    if name == "residual" and value <= 0:
+    if name.rpartition("|")[2] == "residual" and value <= 0:
         raise InputError("The residual variance cannot be zero or less. Give null= a positive variance.")
     if value < 0:
         raise InputError(f"null is a ratio of variances, and cannot be negative. It is {value:g}.")

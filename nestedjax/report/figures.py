@@ -44,6 +44,16 @@ FIT_PLOTS = {
         "Residuals and BLUPs, each over its own standard deviation. On the left they should form an even "
         "band; on the right, normal ones follow the line.",
     ),
+    "autocorrelation": (
+        "Autocorrelation",
+        "The correlation of residuals some steps apart in one group. If the errors' structure fits, that of "
+        "the whitened residuals stays within the band, but for one lag in twenty.",
+    ),
+    "variogram": (
+        "Variogram",
+        "Half the mean squared difference of residuals, by their distance. If the errors' structure fits, "
+        "that of the whitened residuals is flat, near one.",
+    ),
     "influence": (
         "Influence",
         "How far the coefficients move when one row or one group is left out. Check those that stand far "

@@ -26,14 +26,14 @@ class Rows(NamedTuple):
     Attributes:
         y: The response.
         marginal: The fitted fixed effects.
-        conditional: Those and the BLUPs.
+        conditional: Those and the BLUPs, if there are random terms.
         codes: Each row's position among `levels`.
     """
 
     response: str
     y: np.ndarray
     marginal: np.ndarray
-    conditional: np.ndarray
+    conditional: np.ndarray | None
     group: str
     levels: Sequence[str]
     codes: np.ndarray
@@ -76,7 +76,8 @@ def curves_by_group(rows: Rows, x: np.ndarray, x_name: str, joined: bool) -> Fig
         style: dict[str, Any] = {"lw": 1.3} if lines else {"ls": "", "marker": "_", "ms": 7, "mew": 1.3}
         style["rasterized"] = dense = rows.y.size > _MOST_VECTORS
         axis.plot(x[own], rows.marginal[own], color=GREY, label="fixed effects alone", **style)
-        axis.plot(x[own], rows.conditional[own], color=RED, label="with the random effects", **style)
+        if rows.conditional is not None:
+            axis.plot(x[own], rows.conditional[own], color=RED, label="with the random effects", **style)
         axis.plot(x[own], rows.y[own], "o", ms=3, color=BLUE, alpha=0.7, label="data", rasterized=dense)
         axis.set_title(label(rows.levels[code], 16), fontsize=9)
         axis.locator_params(nbins=4)
@@ -101,6 +102,8 @@ def strips_by_group(rows: Rows) -> Figure:
         (rows.marginal, GREY, "fixed effects alone"),
         (rows.conditional, RED, "with the random effects"),
     ):
+        if fitted is None:
+            continue
         means = (np.bincount(rows.codes, fitted) / sizes)[shown]
         axis.hlines(means, places - 0.35, places + 0.35, color=colour, label=name)
     _name_levels(axis, [rows.levels[code] for code in shown])
@@ -171,6 +174,44 @@ def influence(units: Mapping[str, Effects]) -> Figure:
         axis.set_title(label(name, 60), fontsize=10, loc="left")
         axis.set_ylabel("Cook's distance")
     return figure
+
+
+def autocorrelation(table: Any, level: float) -> Figure:
+    """Plot residuals' autocorrelation along each direction, with the band of independent ones."""
+    directions = dict(list(table.groupby("along", sort=False)))
+    figure, axes = panels(len(directions), 2, 2.8, sharey=True)
+    for axis, (name, own) in zip(axes, directions.items(), strict=True):
+        lags, reach = (
+            own["lag"].to_numpy(),
+            NormalDist().inv_cdf((1 + level) / 2) / own["pairs"].to_numpy() ** 0.5,
+        )
+        width = np.diff(lags, prepend=0).min()
+        band = f"{100 * level:g}% band for independence"
+        axis.bar(lags, 2 * reach, width, bottom=-reach, color=BLUE, alpha=0.12, label=band)
+        axis.use_sticky_edges = False
+        axis.axhline(0, color=GREY, lw=0.8)
+        _before_and_after(axis, lags, own)
+        axis.set_xlabel(f"lag in {label(name)}")
+    axes[0].set_ylabel("autocorrelation")
+    legend_above(figure, axes)
+    return figure
+
+
+def variogram(table: Any) -> Figure:
+    """Plot residuals' semivariance against distance."""
+    figure, (axis,) = panels(1, 1, 3.0)
+    axis.axhline(1, color=GREY, lw=0.8, ls="--")
+    _before_and_after(axis, table["distance"].to_numpy(), table)
+    axis.set(xlabel=f"distance in {label(table['along'][0], 60)}", ylabel="semivariance", xlim=0)
+    axis.set_ylim(0, 1.1 * max(1, table[["standardised", "whitened"]].to_numpy().max()))
+    legend_above(figure, [axis])
+    return figure
+
+
+def _before_and_after(axis: Axes, x: np.ndarray, table: Any) -> None:
+    axis.plot(x, table["standardised"], "s:", ms=4, color=GREY, label="standardised residuals")
+    axis.plot(x, table["whitened"], "o-", ms=5, color=BLUE, label="whitened residuals")
+    _tick_wholes(axis, x)
 
 
 def profiles(variances: Mapping[str, DevianceCurve], level: float) -> Figure:

@@ -19,8 +19,8 @@ _METHODS = {
     "satterthwaite": "Satterthwaite's degrees of freedom",
     "kenward-roger": "Kenward-Roger standard errors and degrees of freedom",
     "wald": "the normal approximation",
-    "mls": "modified large-sample",
 }
+_INTERVALS = {"mls": "modified large-sample", "wald": "Wald"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,7 +37,8 @@ class Summary:
         """Return a table that writes itself as CSV, HTML, LaTeX or a frame.
 
         Args:
-            name: `coef`, `variances` or `icc`, as they print; or `estimates`, all of them in tidy form.
+            name: `coef`, `variances`, `correlations`, `structure`, `icc` or `heritability`, as they print; or
+                `estimates`, all of them in tidy form.
 
         Examples:
             >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
@@ -45,6 +46,11 @@ class Summary:
             ['Groups', 'ICC', '2.5%', '97.5%']
         """
         makers = {"estimates": tidy_table, "coef": coef_table, "variances": variance_table, "icc": icc_table}
+        makers |= {
+            "correlations": correlation_table,
+            "structure": structure_table,
+            "heritability": heritability_table,
+        }
         if not isinstance(name, str) or name not in makers:
             raise InputError(f"The summary has no table {quoted(name)}. Use {listing(list(makers))}.")
         return makers[name](self._result)
@@ -71,14 +77,17 @@ class Summary:
 
 def title(result: Result) -> str:
     """Name the model and its estimator."""
-    return f"Linear mixed model fit by {_METHODS.get(result['method'], result['method'])}"
+    mixed = any(name != "residual" for name in result["shares"]) or not result["shares"]
+    return f"Linear{' mixed' * mixed} model fit by {_METHODS.get(result['method'], result['method'])}"
 
 
 def facts(result: Result) -> Iterator[str]:
     """Give the size of the data, and the likelihood."""
     dropped = f" ({result['n_dropped']:,} dropped for a missing value)" if result["n_dropped"] else ""
     groups = "; ".join(f"{name}, {count}" for name, count in result["groups"].items())
-    yield f"Number of obs: {result['n_obs']}{dropped}, groups: {groups}"
+    if result["residual"]:
+        yield f"Errors: {result['residual']}"
+    yield f"Number of obs: {result['n_obs']}{dropped}{f', groups: {groups}' * bool(groups)}"
     if result["known_covariances"]:
         yield f"Known covariance: {', '.join(result['known_covariances'])}"
     if result["weighted"]:
@@ -96,19 +105,25 @@ def facts(result: Result) -> Iterator[str]:
 
 def tables(result: Result) -> list[Table]:
     """Return those of the summary's tables that have rows."""
-    made = (make(result) for make in (variance_table, correlation_table, icc_table, coef_table))
+    share_table = icc_table if result["icc"] else heritability_table
+    made = (
+        make(result) for make in (variance_table, correlation_table, structure_table, share_table, coef_table)
+    )
     return [table for table in made if table.rows]
 
 
 def explained(result: Result) -> str:
     """Give both kinds of R²."""
     marginal, conditional = (result["r2"][kind]["estimate"] for kind in ("marginal", "conditional"))
+    if list(result["shares"]) == ["residual"]:
+        return f"R-squared: {marginal:.3f}"
     return f"R-squared: {marginal:.3f} marginal (fixed effects), {conditional:.3f} conditional (all effects)"
 
 
 def tidy_table(result: Result) -> Table:
-    """Return a row for each coefficient, variance, covariance and intraclass correlation."""
+    """Return a row for each coefficient, variance, covariance and other parameter."""
     kinds = {"coef": "coef", "variances": "variance", "covariances": "covariance", "icc": "icc"}
+    kinds |= {"structure": "structure"} | ({} if result["icc"] else {"heritability": "heritability"})
     keys = ("estimate", "se", "df", "t", "p", "low", "high")
     rows = [
         [kind, name, *(math.nan if value is None else value for value in map(_unbounded(row).get, keys))]
@@ -138,7 +153,14 @@ def variance_table(result: Result) -> Table:
         )
     method = result["inference"]["variances"]
     basis = ", from the REML fit" if method == "mls" and result["method"] != "reml" else ""
-    return Table.from_records(records, f"Random effects ({_METHODS.get(method, method)} intervals{basis}):")
+    basis = ", on the log scale" if method == "wald" else basis
+    heading = "Variances" if list(result["shares"]) == ["residual"] else "Random effects"
+    notes = ["The residual variance is that at |x| = 1, for the x of power(x)."] * (
+        "power|residual" in result["structure"]
+    )
+    return Table.from_records(
+        records, f"{heading} ({_INTERVALS.get(method, method)} intervals{basis}):", notes
+    )
 
 
 def correlation_table(result: Result) -> Table:
@@ -148,20 +170,36 @@ def correlation_table(result: Result) -> Table:
         [name, row["estimate"], row["correlation"], row["correlation_low"], row["correlation_high"]]
         for name, row in result["covariances"].items()
     ]
-    title = "Correlations of random effects (Wald intervals on Fisher's z):"
+    heading = "Genetic and other correlations" if result["heritability"] else "Correlations"
+    title = f"{heading} (Wald intervals on Fisher's z):"
     return Table(
         ["Name", "Covariance", "Corr", *ends], rows, title, (), dict.fromkeys(["Corr", *ends], ".3f")
     )
 
 
+def structure_table(result: Result) -> Table:
+    """Return the correlations, ranges, powers and loadings of structured errors and terms."""
+    rows = [
+        [name, *map(_unbounded(row).get, ("estimate", "low", "high"))]
+        for name, row in result["structure"].items()
+    ]
+    return Table(["Name", "Estimate", *_ends(result["level"])], rows, "Structure (Wald intervals):")
+
+
 def icc_table(result: Result) -> Table:
     """Return the intraclass correlations."""
-    ends = _ends(result["level"])
-    rows = [[name, row["estimate"], row["low"], row["high"]] for name, row in result["icc"].items()]
-    formats = dict.fromkeys(["ICC", *ends], ".3f")
-    return Table(
-        ["Groups", "ICC", *ends], rows, "Intraclass correlation (share of all variance):", (), formats
-    )
+    return _shares(result, "icc", ["Groups", "ICC"], "Intraclass correlation (share of all variance):")
+
+
+def heritability_table(result: Result) -> Table:
+    """Return each trait's heritability."""
+    return _shares(result, "heritability", ["Name", "h2"], "Heritability (share of the trait's variance):")
+
+
+def _shares(result: Result, key: str, headings: list[str], title: str) -> Table:
+    columns = [*headings, *_ends(result["level"])]
+    rows = [[name, row["estimate"], row["low"], row["high"]] for name, row in result[key].items()]
+    return Table(columns, rows, title, (), dict.fromkeys(columns[1:], ".3f"))
 
 
 def coef_table(result: Result) -> Table:
@@ -187,9 +225,14 @@ def cautions(result: Result) -> Iterator[str]:
     """Say what must stay with the tables, wherever the warnings went."""
     if not result["converged"]:
         yield "The fit did NOT converge: do not rely on these numbers."
-    if result["boundary"]:
-        names = listing(result["boundary"])
-        yield f"Boundary (singular) fit: the variance of {names} is estimated at exactly zero."
+    if zeros := [name for name in result["boundary"] if name in result["variances"]]:
+        yield f"Boundary (singular) fit: the variance of {listing(zeros)} is estimated at exactly zero."
+    for name in result["boundary"]:
+        if name in result["structure"]:
+            bound = numbers.number(_unbounded(result["structure"][name])["estimate"])
+            yield f"Boundary (singular) fit: {quoted(name)} is estimated at its bound, {bound}."
+    if result["boundary"] and result["inference"]["variances"] == "wald":
+        yield "An estimate on a bound has no Wald interval. Any that is shown for it is from its profile."
     for group in result["singular"]:
         yield (
             f"Boundary (singular) fit: the effects of '{group}' are estimated as perfectly correlated, or "
@@ -207,7 +250,10 @@ def meanings(result: Result) -> Iterator[str]:
         what = _what_differs(result, name)
         if row["estimate"] > 0:
             # A share is that of a whole grouping, and the residual's is averaged over the weights.
-            is_whole = len(_effects(result, row["group"])) == 1 and (row["group"] or not result["weighted"])
+            is_whole = len(_effects(result, row["group"])) == 1 and bool(
+                row["group"] or not result["weighted"]
+            )
+            is_whole &= "power|residual" not in result["structure"] or bool(row["group"])
             share = result["shares"].get(name) if is_whole else None
             part = (
                 "" if share is None else f": {_percent(share)} of the variance that the fixed effects leave"
@@ -240,6 +286,10 @@ def _what_differs(result: Result, name: str) -> str:
     response, group = result["response"], result["variances"][name]["group"]
     if group is None:
         weight = ", at a weight of 1," if result["weighted"] else ""
+        effect = result["variances"][name]["effect"]
+        if result["residual"]:
+            unit = ", at |x| = 1," if "power|residual" in result["structure"] else weight
+            return f"Errors in {response}{f' for {effect}' * bool(effect)}{unit} vary"
         return f"Rows that share all their groups and predictors differ in {response}{weight}"
     if name != group:
         effect = result["variances"][name]["effect"]
@@ -263,5 +313,6 @@ def _ends(level: float) -> tuple[str, str]:
 
 
 def _unbounded(row: Result) -> Result:
-    """Restore the end of an unbounded interval, which JSON cannot hold."""
+    """Restore an infinite range, and the end of an unbounded interval, which JSON cannot hold."""
+    row = {**row, "estimate": math.inf} if row["estimate"] is None and "se" not in row else row
     return {**row, "high": math.inf} if row.get("low") is not None and row["high"] is None else row

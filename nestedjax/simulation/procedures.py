@@ -8,7 +8,8 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.methods import procedures
-from nestedjax.methods.targets import Contrasts, Variance, between, resolve
+from nestedjax.methods.targets import Contrasts, Variance, resolve
+from nestedjax.methods.variance_names import between
 from nestedjax.simulation.custom import Key, title
 from nestedjax.simulation.requests import ProcedureRequest, is_number, titled
 from nestedjax.support.wording import quoted

@@ -16,7 +16,7 @@ from nestedjax.inference.sandwich import reads_rows
 from nestedjax.likelihood.problem import Problem
 from nestedjax.methods.catalogue import METHODS, bind
 from nestedjax.methods.sharing import common_views, rowless
-from nestedjax.methods.targets import has_icc
+from nestedjax.methods.variance_names import has_icc
 from nestedjax.model.model import Model
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
 from nestedjax.simulation.distributions import bind_distribution

@@ -91,10 +91,11 @@ def fit_together(
     with jax.enable_x64(True):
         estimator = bind(design)
     # Other estimators hold constants of the whole design.
-    masked = usable & ~complete & (isinstance(estimator, MaximumLikelihood) and _masked_cost(design) < _DEAR)
+    maskable = isinstance(estimator, MaximumLikelihood) and not design.is_structured
+    masked = usable & ~complete & (maskable and _masked_cost(design) < _DEAR)
     if masked.sum() >= complete.sum() and masked.any():  # One program will do.
         masked = usable
-    shapes = [*[(len(design.coef_names),)] * 3, (len(design.to_user),), (), (), (len(hypotheses), 2)]
+    shapes = [*[(len(design.coef_names),)] * 3, (design.size,), (), (), (len(hypotheses), 2)]
     found = ResponseEstimates._make(np.full((len(ys), *shape), np.nan) for shape in shapes)
     found = found._replace(converged=np.zeros(len(ys), bool))
     for chosen, has_gaps in ((usable & complete & ~masked, False), (masked, True)):
@@ -214,6 +215,7 @@ def _scales(cone: Cone, components: Array) -> Array:
     """Return the size against which to judge the error of each component."""
     count = len(cone.floor)
     scales = components.at[:count].add(cone.scale(split(components)[0]) * components[-1])
+    scales = scales.at[cone.size - cone.unbounded : cone.size].set(components[-1])
     for slots in cone.blocks:
         scales = scales.at[np.unique(slots)].set(jnp.sum(scales[np.diag(slots)]))
     return scales

@@ -13,7 +13,7 @@ from scipy import special
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.fitting import evaluation
-from nestedjax.fitting.estimates import require_variation
+from nestedjax.fitting.estimates import boundary, require_variation
 from nestedjax.fitting.prediction.functions import inestimable
 from nestedjax.fitting.responses.adjustment import adjusted, adjustment
 from nestedjax.fitting.responses.batch import count_present, fit_together, summarise
@@ -30,6 +30,7 @@ from nestedjax.support.wording import counted, listing, quoted, suggestion
 if TYPE_CHECKING:
     import pandas as pd
 
+_KINDS = ("variance", "covariance", "structure")
 _SHOWN = 20
 _SHOWN_COEFFICIENTS = 4
 
@@ -65,8 +66,16 @@ class Fits(Mapping[str, Fit]):
         self._ys, self._n_obs = frame.y.T, count_present(frame.y.T)
         self._bind = partial(bind, method=method, **options)
         self._summary = fit_together(design, self._bind, self._ys, self._n_obs)
+        self._values = dict(zip(_KINDS, map(np.array, design.parts(self._summary.components)), strict=True))
         for index in np.flatnonzero(~self._summary.converged).tolist():
             self._fit_alone(index)
+
+    @property
+    def _names(self) -> dict[str, tuple[str, ...]]:
+        design = self._design
+        return dict(
+            zip(_KINDS, (design.variance_names, design.covariance_names, design.structure_names), strict=True)
+        )
 
     @cached_property
     def _index(self) -> dict[str, int]:
@@ -87,7 +96,10 @@ class Fits(Mapping[str, Fit]):
         kept = ~lost[:, [coef in shared.coef_names for coef in own.aliased]].any(axis=1)
         for whole, part in zip(self._summary[:3], summary[:3], strict=True):
             whole[index, places[kept]] = part[kept]
-        self._summary.components[index] = shared.from_user @ own.to_user @ summary.components
+        for (kind, names), found in zip(
+            self._names.items(), (fit.variances, fit.covariances, fit.structure), strict=True
+        ):
+            self._values[kind][index] = [found.get(name, np.nan) for name in names]
         self._summary.loglik[index], self._summary.converged[index] = fit.loglik, fit.converged
         notes = [note for note in fit.warnings if note not in own.notes]
         if blank := [coef for j, coef in enumerate(shared.coef_names) if j not in places[kept]]:
@@ -148,9 +160,9 @@ class Fits(Mapping[str, Fit]):
             type: The type of those tests, as in `Fit.term_tests`.
 
         Returns:
-            A frame with the columns response, kind (coef, term, variance or covariance), name, estimate, se,
-            df, t, p, n_obs, loglik, converged and note. Coefficients have Satterthwaite's t test. `terms`
-            adds F and numerator_df, and `adjust` adds p_adjusted.
+            A frame with the columns response, kind (coef, term, variance, covariance or structure), name,
+            estimate, se, df, t, p, n_obs, loglik, converged and note. Coefficients have Satterthwaite's t
+            test. `terms` adds F and numerator_df, and `adjust` adds p_adjusted.
 
         Examples:
             >>> data = nj.example("dialyzers").assign(root=lambda data: data["y"] ** 0.5)
@@ -201,7 +213,7 @@ class Fits(Mapping[str, Fit]):
     def to_dict(self) -> dict[str, Any]:
         """Return the results as plain data: what `nestedjax fit --json` prints."""
         design, summary, tests = self._design, self._summary, self._tests()
-        variances, covariances = design.split(summary.components)
+        variances, covariances, structure = self._values.values()
 
         def one(index: int) -> dict[str, Any]:
             return {
@@ -213,9 +225,10 @@ class Fits(Mapping[str, Fit]):
                 },
                 "variances": _estimates(design.variance_names, variances[index]),
                 "covariances": _estimates(design.covariance_names, covariances[index]),
+                "structure": _estimates(design.structure_names, structure[index]),
                 "loglik": summary.loglik[index],
                 "converged": summary.converged[index],
-                "boundary": [design.variance_names[k] for k in np.flatnonzero(variances[index] == 0)],
+                "boundary": boundary(design, variances[index], structure[index]),
                 "warnings": self._notes.get(self.responses[index], []),
             }
 
@@ -255,12 +268,10 @@ class Fits(Mapping[str, Fit]):
     def _columns(self, adjust: Any, terms: Any, type: int, labelled: Any) -> dict[str, Any]:
         """Return the tidy columns. `labelled` makes one of text from labels and their positions."""
         design, summary, count, adjust = self._design, self._summary, len(self._ys), adjustment(adjust)
-        variances, covariances = design.split(summary.components)
         parts = {
             "coef": (design.coef_names, self._tests()),
             **({} if terms is False or terms is None else {"term": self._term_tests(terms, type)}),
-            "variance": (design.variance_names, {"estimate": variances}),
-            "covariance": (design.covariance_names, {"estimate": covariances}),
+            **{kind: (names, {"estimate": self._values[kind]}) for kind, names in self._names.items()},
         }
         kinds = [kind for kind, (names, _) in parts.items() for _ in names]
         keys = ["estimate", "se", "df", "t", *(["F", "numerator_df"] if "term" in parts else []), "p"]
@@ -286,7 +297,7 @@ class Fits(Mapping[str, Fit]):
 
     def _overview(self) -> Table:
         design, summary, shown = self._design, self._summary, self.responses[:_SHOWN]
-        coefs, variances = design.coef_names[:_SHOWN_COEFFICIENTS], design.split(summary.components)[0]
+        coefs, variances = design.coef_names[:_SHOWN_COEFFICIENTS], self._values["variance"]
         headings = ["response", "n", *coefs, *(f"var({name})" for name in design.variance_names), "logLik"]
         rows = [
             [name, self._n_obs[i], *summary.coef[i, : len(coefs)], *variances[i], summary.loglik[i]]
