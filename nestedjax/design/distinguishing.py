@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from nestedjax.design.basis import Compressed
 from nestedjax.errors import InputError
 from nestedjax.likelihood.criteria import split
 from nestedjax.runtime.compiling import on_host, quick_jit
@@ -35,11 +36,11 @@ def require_distinguishable(design: StructuredDesign) -> None:
             f"{n} rows are too few for {len(x)} fixed effects and {len(names)} parameters of the covariance. "
             "Add rows, or simplify the model."
         )
-    left = np.bincount(np.asarray(errors.classes)[:n], 1 - np.sum(x**2, axis=0))
-    # Without random terms, only fixed effects that take up groups or classes can hide a parameter.
-    few = not errors.correlations or len(x) < design.layout.groups.count
-    if not design.terms and (len(names) == 1 or (few and left.min() > _CONFOUNDED)):
-        return
+    if not design.terms:  # Then only fixed effects that take up groups or classes can hide a parameter.
+        left = np.bincount(np.asarray(errors.classes)[:n], 1 - np.sum(x**2, axis=0))
+        few = not errors.correlations or len(x) < design.layout.groups.count
+        if len(names) == 1 or (few and left.min() > _CONFOUNDED):
+            return
     problem, random = design.problem(), np.random.default_rng(0)
     lattice: Any = problem.grid
     point = lattice.points[np.ravel_multi_index([count * 2 // 3 for count in lattice.shape], lattice.shape)]
@@ -49,11 +50,11 @@ def require_distinguishable(design: StructuredDesign) -> None:
     assert np.all(point[:count] > 0)
     probes = random.normal(size=(int(np.clip(_PROBE_FLOATS / (n * len(names)), 2, _MOST_PROBES)), n))
     with on_host():
-        moved = np.asarray(_slopes(problem.effects, errors, probes - probes @ x.T @ x, point))
-    if _dependence(moved, x) is None:
+        moved = np.asarray(_slopes(problem.effects, errors, design.compressed.without_x(probes), point))
+    if _dependence(moved, design.compressed) is None:
         return
     moved = np.tensordot(np.linalg.inv(design.parameters.jacobian(point)).T, moved, 1)
-    involved = [names[k] for k in _dependence(moved, x) or range(len(names))]
+    involved = [names[k] for k in _dependence(moved, design.compressed) or range(len(names))]
     if len(involved) == 1:
         raise InputError(
             f"The fixed effects leave no information on {quoted(involved[0])}. Remove the fixed factor "
@@ -76,10 +77,13 @@ def _slopes(effects: tuple[Effect, ...], errors: Errors, probes: Array, componen
     return jax.jacfwd(lambda at: jax.vmap(covary, (None, 0))(at, probes))(components).transpose(2, 0, 1)
 
 
-def _dependence(moved: np.ndarray, x: np.ndarray) -> list[int] | None:
+def _dependence(moved: np.ndarray, design: Compressed) -> list[int] | None:
     """Return the first parameters whose (parameters, probes, n) products are dependent, if there are any."""
     lengths = np.linalg.norm(moved, axis=(1, 2))
-    own = (moved - moved @ x.T @ x).reshape(len(moved), -1) / np.where(lengths > 0, lengths, 1)[:, None]
+    own = (
+        design.without_x(moved.reshape(-1, moved.shape[-1])).reshape(len(moved), -1)
+        / np.where(lengths > 0, lengths, 1)[:, None]
+    )
     triangle = np.asarray(np.linalg.qr(own.T, mode="r"))
     for last in np.flatnonzero(np.abs(np.diag(triangle)) <= _CONFOUNDED)[:1]:
         mix = np.linalg.solve(triangle[:last, :last], triangle[:last, last])

@@ -59,7 +59,9 @@ def plan_lattice(
     for kept in (slice(None), slice(None, None, 2), slice(1, None, 3), slice(5, 6)):
         sides = (_SIZES.size if shaped.terms else 1, *(len(own.starts()[kept]) for _, own in correlations))
         sides += (_LOADINGS,) * bool(ranks)
-        if np.prod(sides) <= min(_MOST_POINTS, max(_BUDGET / cost, _SIZES.size * 9)):
+        if np.prod(sides) <= min(
+            _MOST_POINTS, max(_BUDGET / cost, _SIZES.size * (9 if cost < _BUDGET else 3))
+        ):
             break
     points = np.zeros((np.prod(sides), size))
     for point, (level, *others) in zip(points, product(*map(range, sides)), strict=True):

@@ -26,6 +26,7 @@ from nestedjax.support.lazy import LazyArray, WideMatrix
 
 # From this many columns on, an X with at most this share of non-zeros is cheaper inside the equations.
 _WIDE, _WIDE_DENSITY = 32, 0.2
+_CUBIC = 0.3  # Work on a dense Z is cubic in its side, so it is refused sooner than other dense matrices.
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +116,11 @@ class SparseCompressed(Compressed):
     @cached_property
     def factorisations(self) -> Factorisations:
         """Those of the equations, for independent errors."""
-        return Factorisations(self.equations(self.random))
+        return Factorisations(self.equations())
 
-    def equations(self, terms: Sequence[SparseTerm], errors: SparseTerm | None = None) -> Equations:
-        """Lay out the equations of `random`, with the slots of these terms, and of any related errors."""
+    def equations(self, errors: SparseTerm | None = None) -> Equations:
+        """Lay out the equations, with these errors if they are not independent and alike."""
+        terms = self.random
         what = ", ".join(dict.fromkeys(f"'{own.term.source.group}'" for own in self.terms))
         if errors is not None or self.absorbed is None:
             return build_equations(terms, errors and blocks_of(errors, True), self.fixed, what)
@@ -162,8 +164,10 @@ def _dense_x(x: WideX, shape: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray((x.columns.T @ x.basis).T).reshape(shape)
 
 
-def sparse_design(frame: Frame, terms: tuple[Term, ...], whiten: Whitening) -> SparseCompressed:
-    """Orthonormalise X, and put the terms on the host."""
+def sparse_design(
+    frame: Frame, terms: tuple[Term, ...], whiten: Whitening, slots: Sequence[Any] = ()
+) -> SparseCompressed:
+    """Orthonormalise X, and put the terms on the host. There they may have other `slots` than their own."""
     n, p, wide = frame.n, len(frame.coef_names), None
     if isinstance(frame.x, WideMatrix) or (p >= _WIDE and np.count_nonzero(frame.x) <= _WIDE_DENSITY * n * p):
         wide = wide_basis(frame, whiten.root_weights)
@@ -173,7 +177,8 @@ def sparse_design(frame: Frame, terms: tuple[Term, ...], whiten: Whitening) -> S
     else:
         fixed = compress(frame, (), whiten, True)
         x, kept, basis = fixed.x, fixed.kept, fixed.basis
-    cell_terms, random = zip(*(_term(term, whiten) for term in terms), strict=True)
+    places = slots or [np.array(term.slots) for term in terms]
+    cell_terms, random = zip(*map(partial(_term, whiten), terms, places), strict=True)
     return SparseCompressed(
         cells=None,
         cell_basis=np.zeros((0, n)),
@@ -192,8 +197,8 @@ def sparse_design(frame: Frame, terms: tuple[Term, ...], whiten: Whitening) -> S
     )
 
 
-def _term(term: Term, whiten: Whitening) -> tuple[CellTerm, SparseTerm]:
-    columns, known, slots = whiten(term.columns()), term.known, np.array(term.slots)
+def _term(whiten: Whitening, term: Term, slots: np.ndarray) -> tuple[CellTerm, SparseTerm]:
+    columns, known = whiten(term.columns()), term.known
     width, n = columns.shape
     if known is not None and not isinstance(known, SparseKnown):
         own = on_cells(term, columns[:, None], None, whiten)
@@ -215,6 +220,6 @@ def _term(term: Term, whiten: Whitening) -> tuple[CellTerm, SparseTerm]:
         return CellTerm(term, term.partition, columns[:, None]), host
     rooted = _Rooted(host)
     lazy: Any = LazyArray(
-        (width, levels, n), rooted.dense, f"the {levels:,} related levels of '{term.source.group}'"
+        (width, levels, n), rooted.dense, f"the {levels:,} related levels of '{term.source.group}'", _CUBIC
     )
     return HostTerm(term, None, lazy, Handle.of(rooted)), host

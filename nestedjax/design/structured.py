@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nestedjax.design.basis import Compressed, compress
+from nestedjax.design.cliques import distinct_columns
 from nestedjax.design.crossing import effect_of
 from nestedjax.design.design import Design
 from nestedjax.design.distinguishing import require_distinguishable
@@ -15,12 +16,18 @@ from nestedjax.design.error_layout import ErrorLayout
 from nestedjax.design.henderson import correlated_structure
 from nestedjax.design.lattice import plan_lattice
 from nestedjax.design.parameter_maps import StructuredParameters
+from nestedjax.design.partitions import Partition
 from nestedjax.design.shaped_terms import is_shaped, shape_terms
+from nestedjax.design.sparsity import is_large
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
 from nestedjax.likelihood.problem import Problem
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.shapes import ShapedEffect
+from nestedjax.support.memory import MOST_DENSE
+
+# The sparse equations have a parameter for each pair of the errors' positions.
+_MOST_POSITIONS = 10
 
 
 def design_for(frame: Frame, covariances: Mapping[str, Any] | None = None, refitted: bool = False) -> Design:
@@ -50,12 +57,35 @@ class StructuredDesign(Design):
             )
         self.shaped = shaped = shape_terms(self.terms)
         self.terms, self.layout = shaped.terms, ErrorLayout(frame.residual, self.n, shaped.size)
-        self.compressed = compress(frame, self.terms, self.whitening, True)
+        self._positions = self._sparse_positions()
+        if self._positions is None:
+            self.compressed = compress(frame, self.terms, self.whitening, True)
+        else:
+            from nestedjax.design.sparse_errors import shaped_design
+
+            self.compressed = shaped_design(frame, self.terms, self.whitening)
         self.variance_names = (*shaped.variance_names, *self.layout.variance_names)
         self.covariance_names = (*shaped.covariance_names, *self.layout.covariance_names)
         self.bounds = shaped.bounds | self.layout.bounds
         self.parameters = StructuredParameters(shaped.shapes, self.layout.parameters)
         require_distinguishable(self)
+
+    def _sparse_positions(self) -> Partition | None:
+        """Group the rows by their position and variance, if the sparse structure serves and is cheaper."""
+        if self.whitening.error_root is not None or not is_large(self.frame, self.terms):
+            return None
+        positions = distinct_columns(
+            [np.asarray(self.layout.errors.classes)[: self.n], *self.layout.places.positions]
+        )
+        if positions.count <= _MOST_POSITIONS:
+            return positions
+        if any(term.known and len(term.known.levels) * self.n > MOST_DENSE for term in self.terms):
+            raise InputError(
+                f"Beside a known covariance this large, the errors may have at most {_MOST_POSITIONS} "
+                f"times, traits or variances, and these have {positions.count:,}. Use fewer, give known "
+                "weights=, or model the correlation by a random term."
+            )
+        return None
 
     @property
     def to_user(self) -> np.ndarray:  # type: ignore[override]
@@ -98,6 +128,12 @@ class StructuredDesign(Design):
                 strict=True,
             )
         )
-        structure, cost = correlated_structure(design, effects, self.layout, self.size)
-        cone, lattice = plan_lattice(design, self.shaped, self.layout.errors, cost)
+        structure: Any
+        if self._positions is None:
+            structure, cost = correlated_structure(design, effects, self.layout, self.size)
+        else:
+            from nestedjax.design.sparse_errors import shaped_structure
+
+            structure, cost = shaped_structure(design, self.shaped.shapes, self.layout, self._positions)
+        cone, lattice = plan_lattice(design.outline, self.shaped, self.layout.errors, cost)
         return self._problem(design, False, structure, effects, cone, lattice), cost

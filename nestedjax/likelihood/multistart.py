@@ -19,6 +19,7 @@ from nestedjax.likelihood.derivatives import Expansion
 from nestedjax.likelihood.newton import LocalMaximum, Optimizer, Surface, climb
 from nestedjax.likelihood.problem import Sample
 from nestedjax.likelihood.search import peaks
+from nestedjax.likelihood.sparse import with_host_steps
 from nestedjax.structures.base import pool, pytree, static
 
 _MOST_CLIMBS = 6
@@ -86,6 +87,7 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
     problem = sample.problem
     lattice, cone = fitted_lattice(sample)
     surface = curved_surface(lambda at: profiled_deviance(sample, at, reml), cone, problem.n)
+    surface = with_host_steps(surface, sample, reml)
 
     def tabulate(points: Any) -> Array:
         values = (

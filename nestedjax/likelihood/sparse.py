@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from nestedjax.likelihood.derivatives import Expansion
+from nestedjax.likelihood.derivatives import Expansion, differentiate_twice
 from nestedjax.likelihood.newton import Surface
 from nestedjax.likelihood.problem import Flag, Sample
 from nestedjax.likelihood.search import Grid
@@ -32,13 +31,17 @@ def with_host_steps(surface: Surface, sample: Sample, reml: Flag) -> Surface:
         return log_dets + df * jnp.log(rss / sample.size)
 
     def expansion(ratios: Array) -> Expansion:
-        own, jacobian = structure.expand(sample.cells, ratios, reml), jax.jacfwd(structure.parameters)(ratios)
+        own = structure.expand(sample.cells, ratios, reml)
         slope = own.rss_slope / own.rss
+        value, gradient = own.log_dets + df * jnp.log(own.rss / sample.size), own.log_dets_slope + df * slope
         curvature = df * (own.rss_bend / (2 * own.rss) - jnp.outer(slope, slope))
-        value = own.log_dets + df * jnp.log(own.rss / sample.size)
-        return Expansion(
-            value, (own.log_dets_slope + df * slope) @ jacobian, jacobian.T @ curvature @ jacobian
-        )
+        if not hasattr(structure, "linearised"):
+            return Expansion(value, gradient, curvature)
+        # Of the curvature of the parameters in the ratios, keep what can remain at a maximum on a bound.
+        _, slopes, bends = differentiate_twice(structure.parameters, ratios)
+        values, vectors = jnp.linalg.eigh(bends @ gradient)
+        bend = (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
+        return Expansion(value, slopes @ gradient, slopes @ curvature @ slopes.T + bend)
 
     return surface._replace(deviance=deviance, rank=None, approximate=expansion)
 

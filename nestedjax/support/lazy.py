@@ -18,15 +18,18 @@ class LazyArray(NDArrayOperatorsMixin):
         shape: Its shape.
         make: Computes it.
         what: Names it in a refusal.
+        slack: As for `require_dense`.
     """
 
-    def __init__(self, shape: tuple[int, ...], make: Callable[[], np.ndarray], what: str) -> None:
-        self.shape, self._make, self._what = shape, make, what
+    def __init__(
+        self, shape: tuple[int, ...], make: Callable[[], np.ndarray], what: str, slack: float = 1
+    ) -> None:
+        self.shape, self._make, self._what, self._slack = shape, make, what, slack
         self.ndim, self.size, self.dtype = len(shape), math.prod(shape), np.dtype(float)
 
     @cached_property
     def _array(self) -> np.ndarray:
-        require_dense(self.size, self._what)
+        require_dense(self.size, self._what, self._slack)
         return self._make()
 
     def __len__(self) -> int:

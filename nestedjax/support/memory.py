@@ -7,7 +7,7 @@ from nestedjax.errors import InputError
 
 _ASSUMED = 16 * 2**30  # Where the system does not tell.
 _FEWER_LEVELS = "Fit a subset of the levels, or drop a term."
-_MOST_DENSE = 1e8  # Past this many entries, dense algebra takes many minutes.
+MOST_DENSE = 1e8  # Past this many entries, dense algebra takes many minutes.
 
 
 def available_bytes() -> int:
@@ -33,8 +33,11 @@ def require_memory(floats: float, what: str, cure: str = _FEWER_LEVELS) -> None:
 
 
 def require_dense(floats: float, what: str, slack: float = 1) -> None:
-    """Refuse a method that would write out a matrix which a large model holds in a sparse form."""
-    if floats > slack * _MOST_DENSE:
+    """Refuse a method that would write out a matrix which a large model holds in a sparse form.
+
+    The limit on its entries is `slack` times the usual one.
+    """
+    if floats > slack * MOST_DENSE:
         raise InputError(
             f"This method needs {what} as a dense matrix, of {8 * floats / 2**30:,.1f} GiB. At this size, "
             "estimate by 'reml' or 'ml'; use 'satterthwaite', 'kenward-roger' or 'wald' for coefficients, "

@@ -16,7 +16,7 @@ from scipy.linalg import block_diag
 
 import nestedjax as nj
 from nestedjax.algebra import fill, planning
-from nestedjax.design import sparse, sparsity, terms
+from nestedjax.design import sparse, sparsity, structured, terms
 from nestedjax.formula import wide
 from nestedjax.structures.sparse import equations, prediction, structure
 from nestedjax.support import memory
@@ -149,7 +149,7 @@ def test_a_whole_fit_with_neither_x_nor_a_written_out(forced, monkeypatch):
     monkeypatch.setattr(wide, "_LEAST_COLUMNS", 0)
     monkeypatch.setattr(wide, "_DENSEST", 1)
     monkeypatch.setattr(WideMatrix, "LEAST", 1000)
-    monkeypatch.setattr(memory, "_MOST_DENSE", 1000)
+    monkeypatch.setattr(memory, "MOST_DENSE", 1000)
     case = example("repeated", n=150)
     fit = nj.fit(case.formula, case.data, **case.options)
     theta, close = np.array(list(fit.variances.values())), {"rtol": 1e-8, "atol": 1e-10}
@@ -226,6 +226,42 @@ def test_the_pure_functions(forced):
     with jax.enable_x64(False):
         assert_allclose(model.loglik(params, case.y), value, rtol=1e-5)
     assert np.isnan(loglik(replace(params, variances=-params.variances * [1, 1, -1]), case.y)[0])
+
+
+def traits(count, monkeypatch):
+    monkeypatch.setattr(structured, "is_large", lambda *_: True)
+    rng = np.random.default_rng(0)
+    pedigree, related = family(rng)
+    animal, trait = np.indices((60, count)).reshape(2, -1)[:, rng.random(60 * count) < 0.8]
+    data = {"animal": animal + 1, "trait": pd.Categorical(trait), "time": trait}
+    known = {"animal": nj.pedigree(pedigree, sparse=True)}
+    return data, known, related[np.ix_(animal, animal)], animal == animal[:, None], np.eye(count)[trait]
+
+
+def test_two_traits_with_some_missing(forced, monkeypatch):
+    data, known, related, same, x = traits(2, monkeypatch)
+    units = [np.outer(x[:, 0], x[:, 0]), np.outer(x[:, 1], x[:, 1]), (one := np.outer(*x.T)) + one.T]
+    patterns = [part * units[k] for part in (related, same) for k in (0, 1)]
+    patterns += [related * units[2], same * units[2]]
+    case = Dense("y ~ 0 + trait + (0 + trait | animal)", data, x, patterns, [2, 3, 1, 2, 0.6, -0.4], 4, {})
+    data["y"] = np.linalg.cholesky(case.v(case.truth)) @ np.random.default_rng(1).normal(size=len(x))
+    fit = nj.fit(case.formula, data, residual="us(trait | animal)", covariances=known)
+    theta = np.array([*fit.variances.values(), *fit.covariances.values()])
+    expected, score = case.expected_information(theta, True), case.score(theta, True)
+    assert fit._design.compressed.is_sparse and fit.converged and not fit.singular
+    assert score @ np.linalg.solve(expected, score) < 1e-7
+    assert_allclose(fit.loglik, case.restricted_loglik(theta), rtol=1e-12)
+    assert_allclose(fit.model.information(theta[:4], covariances=theta[4:]), expected, rtol=1e-6)
+
+
+def test_correlations_in_time_on_a_pedigree(forced, monkeypatch):
+    data, known, related, same, x = traits(4, monkeypatch)
+    model = nj.Model("y ~ ar1(0 + trait | animal)", data, residual="ar1(time | animal)", covariances=known)
+    lags, y = np.abs(data["time"] - data["time"][:, None]), np.cos(np.arange(len(x)))
+    case = Dense("", {"y": y}, np.ones((len(x), 1)), [related * 0.7**lags, same * (-0.3) ** lags], [], 2, {})
+    assert model._design.compressed.is_sparse
+    found = model.restricted_loglik([1.5, 0.8], y, structure=[0.7, -0.3])
+    assert_allclose(found, case.restricted_loglik([1.5, 0.8]), rtol=1e-12)
 
 
 def test_the_choice_follows_the_cost():
