@@ -8,12 +8,12 @@ one of our modules is imported, and its static arguments must be plain values.
 import inspect
 import re
 import sys
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial, update_wrapper
 from importlib import import_module
+from itertools import count
 from typing import Any, NamedTuple
 from weakref import WeakSet
 
@@ -37,7 +37,6 @@ _LONG_JOB = 3e7
 _OPERATIONS = 75  # For each number in the arguments of a single call.
 
 _ALL: "WeakSet[Compiled]" = WeakSet()
-_MADE_BY: Counter[str] = Counter()
 
 
 def repays_tuning(work: float) -> bool:
@@ -101,8 +100,8 @@ class Compiled:
         self._name: tuple[str, int] | None = None
         maker = sys._getframe(1)
         if maker.f_code.co_name == "<module>" and keys.is_ours(module := maker.f_globals.get("__name__", "")):
-            _MADE_BY[module] += 1
-            self._name = module, _MADE_BY[module]
+            # The count lives in the module, so that it starts anew if an interrupted import is tried again.
+            self._name = module, next(maker.f_globals.setdefault("__programs__", count()))
         _ALL.add(self)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
