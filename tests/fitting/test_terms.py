@@ -61,3 +61,12 @@ def test_random_terms(reference, file, formula, expected):
     assert_allclose(table.statistic, statistic, rtol=1e-6)
     assert_allclose(table.p, chi2.sf(statistic, df), rtol=1e-4)
     assert_allclose(table["boundary p"], (table.p + np.nan_to_num(chi2.sf(statistic, df - 1))) / 2, rtol=1e-4)
+
+
+def test_the_profile_interval_of_a_correlation(reference):
+    fit = nj.fit("Reaction ~ Days + (Days | Subject)", reference / "lme4/sleepstudy.csv", "ml")
+    assert_allclose(fit.interval("Days|Subject", of="correlation"), [-0.4815, 0.6850], rtol=1e-3)
+
+
+def test_the_only_random_term_is_tested_against_ordinary_least_squares(pups):
+    assert_allclose(pups.random_tests().rows[1][1:6], [8, -245.25497, 506.50994, 89.405618, 1], rtol=1e-7)
