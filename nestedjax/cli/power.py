@@ -171,6 +171,7 @@ def _simulated(
             )
         options["coef"][name] = values["effect"]
     stated = [(options["coef"], model.coef_names), (options.get("variances", ()), model.variance_names)]
+    stated.append((options["covariances"], model.covariance_names))
     is_pilot = _has_response(model) and any(set(names) - set(given) for given, names in stated)
     return simulation.run(_fitted(model) if is_pilot else model, name, options)
 
