@@ -171,7 +171,10 @@ def _simulated(
             )
         options["coef"][name] = values["effect"]
     stated = [(options["coef"], model.coef_names), (options.get("variances", ()), model.variance_names)]
-    stated.append((options["covariances"], model.covariance_names))
+    stated += [
+        (options["covariances"], model.covariance_names),
+        (options["structure"], model.structure_names),
+    ]
     is_pilot = _has_response(model) and any(set(names) - set(given) for given, names in stated)
     return simulation.run(_fitted(model) if is_pilot else model, name, options)
 
@@ -183,7 +186,9 @@ def _has_response(model: Any) -> bool:
 def _judged(model: Any, values: dict[str, Any], options: dict[str, Any]) -> Any:
     from nestedjax.planning.power import power as design_power
 
-    name = options.pop("test", None if "effect" in values else model.variance_names[-2])
+    if "effect" not in values and options.get("test") not in model.coef_names:
+        model._design.require_linear("A formula for this power", "Add --simulate.")
+    name = options.pop("test", None) or (None if "effect" in values else model.variance_names[-2])
     of = "ratio" if name in model.variance_names and set(values) != {"effect"} else "effect"
     if name is None or set(values) - {of}:
         raise InputError("Give --test a random term with --ratio, or a coefficient with --effect.")
@@ -197,9 +202,9 @@ def _needs_variances(model: Any, name: str, of: str, options: dict[str, Any]) ->
     """Tell whether the power depends on other variances: that of an innermost term does not."""
     from nestedjax.geometry.containment import geometry_of
 
-    geometry = geometry_of(model._design)
     if of == "effect":
         return name in model.coef_names or name in model._design.frame.fixed_terms
+    geometry = geometry_of(model._design)
     outer = name in geometry.names and geometry.sides(geometry.names.index(name))[1]
     return bool(outer) and "given" not in options
 

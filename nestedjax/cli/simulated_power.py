@@ -29,8 +29,9 @@ class SimulationOptions:
         smallest: Find the smallest number of these that reaches `--power`.
         coef: A true coefficient, or several values of it. Repeatable. By default, the file's fit.
         true_covariance: A true covariance within a correlated term. Repeatable.
+        structure: A true correlation, range or the like, such as `rho|residual=0.5`. Repeatable.
         dropout: The share of the subjects that has left by the last time, or a list with that for each time.
-        time: The column that orders a subject's rows. By default, their order in the file.
+        time: The column that orders a subject's rows. By default that of `--residual`, or the file's order.
         missing_rows: The share of the rows that go missing one by one.
         replicates: The data sets for each design: 1,000 by default, and 2,000 with `--smallest`.
         seed: The seed of their draws.
@@ -41,6 +42,7 @@ class SimulationOptions:
     smallest: Annotated[str | None, Parameter(metavar="NAME")] = None
     coef: Annotated[list[str] | None, Parameter(metavar="NAME=VALUES")] = None
     true_covariance: Annotated[list[str] | None, Parameter(metavar="NAME=VALUE")] = None
+    structure: Annotated[list[str] | None, Parameter(metavar="NAME=VALUE")] = None
     dropout: Annotated[str | None, Parameter(metavar="SHARE")] = None
     time: Annotated[str | None, Parameter(metavar="COLUMN")] = None
     missing_rows: Annotated[float | None, Parameter(metavar="SHARE")] = None
@@ -54,6 +56,7 @@ class SimulationOptions:
             "sizes": {name: [int(n) if n % 1 == 0 else n for n in own] for name, own in vary.items()},
             "coef": {name: floats("--coef", text) for name, text in pairs("--coef", self.coef).items()},
             "covariances": named_numbers("--true-covariance", self.true_covariance),
+            "structure": named_numbers("--structure", self.structure),
             "dropout": None if self.dropout is None else floats("--dropout", self.dropout),
             "time": self.time,
             "missing": self.missing_rows,

@@ -433,7 +433,8 @@ class Fit:
         Args:
             new_data: Rows, in any form that `fit` takes; by default those that were fitted. A level that
                 was not fitted, or a grouping whose column is absent, stands for a new group.
-            random: The groupings whose effects count: all, none (`False`), or those named.
+            random: The groupings whose effects count: all, none (`False`), or those named. Under a correlated
+                `residual=`, the name `residual` stands for what the fitted errors say of a new row's.
             interval: `confidence` for a row's mean, or `prediction` for a new observation.
             level: The intervals' coverage.
             method: How the intervals count the error of the estimated variances: `kenward-roger`,

@@ -8,7 +8,7 @@ cells therefore serves one function on every island.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +34,12 @@ class Probe(NamedTuple):
     Attributes:
         fixed: (p, islands) each one's λ, on the orthonormal X.
         random: For each term, (d, levels), the sum of their m.
+        links: Under structured errors, the `kriging.Links` of each cell to its island's new error; or None.
     """
 
     fixed: Array
     random: tuple[Array, ...]
+    links: Any = None
 
 
 def error_variances(problem: Problem, islands: Islands, probe: Probe, components: Array) -> Array:

@@ -14,14 +14,15 @@ from nestedjax.support import checks
 from nestedjax.support.wording import listing, quoted, suggestion
 
 
-def assumed(model: Any, coef: Any, variances: Any, covariances: Any) -> list[tuple[dict[str, float], Params]]:
+def assumed(
+    model: Any, coef: Any, variances: Any, covariances: Any, structure: Any
+) -> list[tuple[dict[str, float], Params]]:
     """Return the truth for each combination of the coefficients' values, with those that vary."""
     design, is_fit = design_of(model), isinstance(model, Fit)
     if is_fit and not model.converged:
         raise InputError("The pilot fit did not converge. Simplify it, or pass a Model with assumed values.")
-    pilot = (
-        design.split(model._solution.working) if is_fit else (None, np.zeros(len(design.covariance_names)))
-    )
+    no_fit = None, np.zeros(len(design.covariance_names)), None
+    pilot = design.parts(model._solution.working) if is_fit else no_fit
     if not is_fit and (variances is None):
         raise InputError(
             "A Model has no estimates to simulate from. Give coef, and variances for "
@@ -32,6 +33,7 @@ def assumed(model: Any, coef: Any, variances: Any, covariances: Any) -> list[tup
         for what, own in (
             ("variance", _filled("variances", variances, design.variance_names, pilot[0])),
             ("covariance", _filled("covariances", covariances, design.covariance_names, pilot[1])),
+            ("parameter", _filled("structure", structure, design.structure_names, pilot[2])),
         )
     ]
     known_components(design, Params(None, *spread))

@@ -82,6 +82,9 @@ def power(
             f"{listing(_METHODS['ratio'])}, or a "
             f"coefficient with one of {listing(_METHODS['effect'])}."
         )
+    if method != "satterthwaite":
+        cure = "Use method 'satterthwaite' for a coefficient, or simulate_power."
+        design.require_linear(f"A formula for the power of the test '{method}'", cure)
     with jax.enable_x64(True):
         if isinstance(target, Contrasts):
             null, truth = float(checked_null(null, 1)[0]), true_components(model, variances)
@@ -110,6 +113,7 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
         The probability, under the name of each random variance.
     """
     design = design_of(model)
+    design.require_linear("The analysis of variance", "Simulate the estimates with monte_carlo.")
     geometry, truth = geometry_of(design), _variances(model, variances)
     below = checks.number("below", below)
     order = tuple(row[i] for term in entry_order(design.terms) for i, row in enumerate(term.slots))
@@ -227,15 +231,15 @@ def _standard_error(
 ) -> tuple[float, float, bool]:
     """Return the true standard error of a contrast, its degrees of freedom, and whether its t is exact."""
     checks.require_options(method, options, *TESTS["coef"][method].options)
-    geometry, given = geometry_of(design), options.get("given")
+    given = options.get("given")
     if method != "satterthwaite" and given is None:
         truth = design.split(components)[0]
-        shares = coefficients.shares(geometry, target.matrix, method, options.get("term"))
+        shares = coefficients.shares(geometry_of(design), target.matrix, method, options.get("term"))
         parts = np.array([np.sum(own.weights**2) * (truth[-1] + own.loadings @ truth[:-1]) for own in shares])
         df = effective_df(parts, np.array([own.df for own in shares]))
         return float(np.sqrt(parts.sum())), df, len(shares) == 1
     if given is not None:
-        components = components[-1] * np.append(coefficients.all_ratios(geometry, given), 1)
+        components = components[-1] * np.append(coefficients.all_ratios(geometry_of(design), given), 1)
     problem = design.problem(single=True)
     zeros: Any = [np.zeros(shape) for shape in (problem.x.shape[1], problem.within_x.shape[1], (), problem.p)]
     solution: Any = zeros[-1], components, components, zeros[2], np.True_

@@ -63,7 +63,9 @@ def p_values(
         seed: A replicate's draws depend on this and on its index.
     """
     most = max(len(trial.replicates) for trial in trials)
-    views = common_views([*(trial.design for trial in trials), *others], most)
+    views = [trial.design for trial in trials]
+    if not views[0].is_structured:
+        views = common_views([*views, *others], most)
     size = min(_CHUNK, *(chunk_size(view, _CHUNK) for view in views))
     program = _p_values.for_work(sum(len(trial.replicates) * trial.design.cost for trial in trials))
 

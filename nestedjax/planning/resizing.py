@@ -78,6 +78,10 @@ class Resized:
     def waves(self, group: str, time: str | None) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's group, and its place in time: by a column, or else by the order of the rows."""
         units = self._codes(self._groupings()[group])
+        residual = self.pilot.residual
+        if time is None and residual and residual.group == group and len(residual.correlations) == 1:
+            (part,) = residual.correlations
+            time = part.names[0] if len(part.names) == 1 and part.names[0] in self.pilot.variables else None
         if time is None:
             return units, _ranks(units)
         if time not in self.pilot.variables:
@@ -176,7 +180,10 @@ class Resized:
     def _times(self) -> list[str]:
         """Return the covariates whose values can be cut short or continued."""
         plans = [self.pilot.fixed_plan, *(plan.effects for plan in self.pilot.recipe.terms)]
-        names = {name for name, _ in self.pilot.recipe.kinds} - behind_factors(plans)
+        names, errors = {name for name, _ in self.pilot.recipe.kinds}, self.pilot.recipe.residual
+        names = names.union(name for name, _ in (errors.part_uses() if errors else ())) - behind_factors(
+            plans
+        )
         columns = self.pilot.variables.items()
         return [
             name for name, own in columns if name in names and isinstance(own, np.ndarray) and np.ptp(own)

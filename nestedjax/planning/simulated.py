@@ -13,6 +13,7 @@ from scipy import special
 
 from nestedjax.design.arguments import design_of
 from nestedjax.design.design import Design
+from nestedjax.design.structured import design_for
 from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.fitting.result import Fit
 from nestedjax.methods import procedures
@@ -45,6 +46,7 @@ def simulate_power(
     coef: Mapping[str, float | Sequence[float]] | Sequence[float] | None = None,
     variances: _Values | None = None,
     covariances: _Values | None = None,
+    structure: _Values | None = None,
     dropout: float | Sequence[float] | Mapping[str, float | Sequence[float]] = 0.0,
     time: str | None = None,
     missing: float = 0.0,
@@ -69,9 +71,11 @@ def simulate_power(
             fit's or, for a `Model`, zero.
         variances: True variances, by name. Those that are left out are the fit's.
         covariances: True covariances of correlated terms. Those left out are the fit's, or else zero.
+        structure: True correlations, ranges and the like, named as `structure_names`; by default the fit's.
         dropout: The share of the subjects that has left by the last time, at an even rate; or a list of the
             share gone by each time. The subjects are the innermost grouping, unless a dict names another.
-        time: The column that orders a subject's rows for dropout. By default, their order in the data.
+        time: The column that orders a subject's rows for dropout. By default the time of `residual=`, or
+            else their order in the data.
         missing: The share of the rows that go missing one by one.
         replicates: The number of data sets for each design.
         seed: The seed of their draws.
@@ -90,7 +94,7 @@ def simulate_power(
         [0.4, 1.0]
     """
     design, axes = design_of(model), _checked_sizes(sizes)
-    truths, pilot = assumed(model, coef, variances, covariances), Resized.of(design.frame, {})
+    truths, pilot = assumed(model, coef, variances, covariances, structure), Resized.of(design.frame, {})
     test = {"name": name, "of": of, "method": method, "null": null}
     simulation = _Simulation(
         design, Attrition(pilot, dropout, time, missing), test, estimator, replicates, seed, alpha
@@ -114,6 +118,7 @@ def smallest_size(
     coef: _Values | None = None,
     variances: _Values | None = None,
     covariances: _Values | None = None,
+    structure: _Values | None = None,
     dropout: float | Sequence[float] | Mapping[str, float | Sequence[float]] = 0.0,
     time: str | None = None,
     missing: float = 0.0,
@@ -138,6 +143,7 @@ def smallest_size(
         coef: True coefficients, by name. Those that are left out are the fit's or, for a `Model`, zero.
         variances: True variances, by name. Those that are left out are the fit's.
         covariances: True covariances of correlated terms. Those left out are the fit's, or else zero.
+        structure: True correlations, ranges and the like, named as `structure_names`; by default the fit's.
         dropout: The share of the subjects that has left by the last time, as in `simulate_power`.
         time: The column that orders a subject's rows for dropout.
         missing: The share of the rows that go missing one by one.
@@ -160,7 +166,10 @@ def smallest_size(
         8
     """
     design, axes = design_of(model), _checked_sizes(sizes)
-    truths, target = assumed(model, coef, variances, covariances), checks.probability("power", power, 0.8)
+    truths, target = (
+        assumed(model, coef, variances, covariances, structure),
+        checks.probability("power", power, 0.8),
+    )
     if len(truths) > 1 or along in axes or any(len(own) > 1 for own in axes.values()):
         raise InputError(
             f"Give one value for each coefficient and each other size, and none for {quoted(along)}."
@@ -178,7 +187,8 @@ def smallest_size(
     room: list[Design] = []
     capacity, spare = 0, _ROOM // unit if pilot.grouping(along) and design.compressed.is_nested else 0
     while enough is None or enough - failing > 1:
-        if steps > capacity:  # A program with room to spare serves the sizes that follow too.
+        # A program with room to spare serves the sizes that follow too.
+        if steps > capacity:
             capacity = min(max(4 * steps, spare), last)
             room = simulation.designs(fixed | {along: capacity * unit})[:1]
         try:
@@ -216,6 +226,10 @@ def _next(tried: dict[int, Point], low: int, high: int | None, target: float, al
         return int(min(np.ceil(np.clip(guess, 1.1 * low + len(tried) ** 2 * low / 16, 4 * low)), last))
     margin = max((high - low) // 4, 1)  # A poor guess still shrinks the range.
     return int(np.clip(np.round(guess), low + margin, max(high - margin, low + 1)))
+
+
+def _estimated(design: Design) -> set[str]:
+    return {*design.coef_names, *design.parameter_names}
 
 
 def _written(name: Any) -> str:
@@ -274,14 +288,14 @@ class _Simulation:
         where = ", ".join(f"{size:,} of {quoted(name)}" for name, size in sizes.items()) or "its own size"
         where += ", after its losses" * bool(self.attrition)
         try:
-            designs = [Design(layout.frame(), pilot.covariances) for layout in layouts]
+            designs = [design_for(layout.frame(), pilot.covariances) for layout in layouts]
         except InputError as error:
             raise InputError(f"The design cannot be fitted with {where}. {error}") from None
         for design in designs:
-            if differing := sorted(set(design.coef_names) ^ set(pilot.coef_names)):
+            if differing := sorted(_estimated(design) ^ _estimated(pilot)):
                 raise InputError(
                     f"With {where}, the design differs from the pilot in whether it can estimate "
-                    f"{listing(differing)}. Ask for a larger size."
+                    f"{listing(differing)}. Keep to sizes that give the same parameters."
                 )
         return designs
 

@@ -152,6 +152,7 @@ def intra_block(model: Any, coefficient: str = "Intercept") -> IntraBlock:
         coefficient: Its name.
     """
     design = design_of(model)
+    design.require_linear("The intra-block theory", "Compare estimators with monte_carlo.")
     if len(design.variance_names) != 2:
         raise InputError(
             f"The intra-block theory needs one variance besides the residual's, and this model has "

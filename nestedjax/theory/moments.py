@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from nestedjax.design.arguments import design_of, known_components
+from nestedjax.design.parameter_maps import Parameters
 from nestedjax.design.parameters import Params, coefficients
 from nestedjax.errors import InputError
 from nestedjax.estimators.moments import quadratic_moments
@@ -53,6 +54,7 @@ def exact_moments(model: Any, truth: Any, method: str, **options: Any) -> Moment
         **options: The method's own, such as `prior=`.
     """
     design = design_of(model)
+    design.require_linear("An exact formula for moments", "Use asymptotic_covariance, or monte_carlo.")
     estimator = bind(design, method, **options)
     if not isinstance(estimator, Quadratic):
         what = "With truncate=True, method" if options.get("truncate") else "Method"
@@ -72,9 +74,9 @@ def exact_moments(model: Any, truth: Any, method: str, **options: Any) -> Moment
 
 
 def asymptotic_covariance(model: Any, truth: Any, method: str = "reml") -> Array:
-    """Return the large-sample covariance matrix of the ML or REML variances, then covariances.
+    """Return the large-sample covariance matrix of the ML or REML variances, covariances and `structure`.
 
-    It is the inverse of the expected information (Searle 1970). It fails where a true variance is zero.
+    It is the inverse of the expected information (Searle 1970). It fails where a true value is on its bound.
 
     Args:
         model: A `Model`, or a fit.
@@ -89,7 +91,7 @@ def asymptotic_covariance(model: Any, truth: Any, method: str = "reml") -> Array
             f"Method '{method}' maximises no likelihood. Choose 'reml' or 'ml', or use exact_moments."
         )
     components = known_components(design, truth)
-    return _inverse_information(design.problem(), components, design.to_user, reml=likelihood == "reml")
+    return _inverse_information(design.problem(), components, design.parameters, reml=likelihood == "reml")
 
 
 def cramer_rao_bound(model: Any, truth: Any, *, invariant: bool = False) -> Array:
@@ -117,5 +119,6 @@ def _moments(
 
 
 @partial(quick_jit, static_argnames="reml")
-def _inverse_information(problem: Problem, components: Array, to_user: np.ndarray, reml: bool) -> Array:
+def _inverse_information(problem: Problem, components: Array, parameters: Parameters, reml: bool) -> Array:
+    to_user = parameters.jacobian(components)
     return to_user @ invert(expected_information(problem.blank(), components, reml)) @ to_user.T

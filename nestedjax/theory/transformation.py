@@ -34,6 +34,9 @@ def fuller_battese(model: Any, variances: Any = None, *, y: Any = None) -> Trans
         y: Another response than the data's, of shape (n,).
     """
     design = design_of(model)
+    design.require_linear(
+        "The Fuller–Battese transformation", "Fit by 'reml', which does generalised least squares."
+    )
     frame, compressed = design.frame, design.compressed
     if not (compressed.is_nested and compressed.is_scalar):
         raise InputError(

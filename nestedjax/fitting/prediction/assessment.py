@@ -13,6 +13,7 @@ from nestedjax.fitting import evaluation
 from nestedjax.fitting.estimates import level_effects
 from nestedjax.fitting.prediction.error_variances import prediction_errors
 from nestedjax.fitting.prediction.functions import Functions, inestimable
+from nestedjax.fitting.prediction.new_errors import NewErrors
 from nestedjax.inference.contrasts import satterthwaite_df, t_interval, t_statistics
 from nestedjax.support import checks
 from nestedjax.support.wording import listing
@@ -77,14 +78,14 @@ def values(fit: Fit, functions: Functions) -> np.ndarray:
     return found
 
 
-def predicted(fit: Fit, functions: Functions, level: float, method: str, noise: Any = 0.0) -> Prediction:
-    """Return each function's value with its own t interval."""
+def predicted(fit: Fit, functions: Functions, level: float, method: str, noise: Any = None) -> Prediction:
+    """Return each function's value with its own t interval. `noise` is as for `prediction_errors`."""
     checks.probability("level", level)
     (se, df), estimate = errors(fit, functions, method, noise), values(fit, functions)
     return Prediction(estimate, se, df, *t_interval(estimate, se, df, level))
 
 
-def errors(fit: Fit, functions: Functions, method: str, noise: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
+def errors(fit: Fit, functions: Functions, method: str, noise: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """Return root mean squared errors, and Satterthwaite's degrees of freedom.
 
     Kackar and Harville's (1984) term is added twice: once for the error that the estimated variances
@@ -94,11 +95,15 @@ def errors(fit: Fit, functions: Functions, method: str, noise: Any = 0.0) -> tup
     require_gls(fit)
     checks.choice("method", method, _METHODS)
     random = functions.has_random
-    if not random.any() and not np.any(noise):  # The curvature of the summary serves, with no new program.
+    if not random.any() and noise is None:  # The curvature of the summary serves, with no new program.
         own = "satterthwaite" if fit.method == "gls" and method != "wald" else method
         rows = functions.fixed[:, fit._design.compressed.kept]
         return t_statistics(evaluation.uncertainty(fit, own), rows)[1:]
-    variance, slope, bend = prediction_errors(fit._design, functions, *_spread(fit, method), noise)
+    at = _spread(fit, method)
+    variance, slope, bend = prediction_errors(fit._design, functions, *at, 0.0 if noise is None else noise)
+    if isinstance(noise, NewErrors):
+        random = random | (noise.groups >= 0)
+        noise.require_possible(variance, at[0][-1])
     corrected = variance - bend.sum(axis=1) if method == "kenward-roger" else variance
     # Near a variance of zero the plain error of a BLUP vanishes, and would take the df with it.
     df = satterthwaite_df(np.where(random, corrected, variance), slope.T, np.eye(slope.shape[1]))

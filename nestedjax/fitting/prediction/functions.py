@@ -123,12 +123,12 @@ def of_effects(design: Design) -> Functions:
 
 def of_weights(design: Design, coef: Any, ranef: Any) -> Functions:
     """Return the one function that has these weights, which are named as `fit.coef` and `fit.ranef` are."""
-    names, terms = design.frame.coef_names, design.variance_names[:-1]
+    names, terms = design.frame.coef_names, [name for term in design.terms for name in term.source.names]
     fixed = np.zeros((1, len(names)))
     for name, weight in _weights("coef", coef, "{'x': 1}").items():
         fixed[0, _position(name, names, "fixed effect")] = weight
     if not isinstance(ranef, Mapping):
-        raise InputError(f"ranef must give each term's weights, as in {{'{terms[0]}': {{'level': 1}}}}.")
+        raise InputError("ranef must give each term's weights, as in {'a': {'level': 1}}.")
     for name in ranef:
         _position(name, terms, "random term")
     random = [

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedjax.errors import NestedjaxWarning
+from nestedjax.design.parameter_maps import StructuredParameters
+from nestedjax.design.structured import StructuredDesign
+from nestedjax.errors import InputError, NestedjaxWarning
 from nestedjax.fitting.prediction import assessment
 from nestedjax.fitting.prediction import functions as build
 from nestedjax.fitting.prediction.assessment import Prediction, as_frame
@@ -18,6 +21,7 @@ from nestedjax.fitting.prediction.new_data import (
     observation_variances,
     warn_of_gaps,
 )
+from nestedjax.fitting.prediction.new_errors import NewErrors
 from nestedjax.support import checks
 
 if TYPE_CHECKING:
@@ -37,27 +41,35 @@ def predict(
     offset: Any,
 ) -> Any:
     """Return the best linear unbiased predictor of each row (Verdooren 1988, ch. 9)."""
-    design, included = fit._design, included_terms(fit._design, random)
+    design, (included, linked) = fit._design, included_terms(fit._design, random)
     if interval is not None:
         checks.choice("interval", interval, ("confidence", "prediction"))
-    redraw = interval == "prediction"
-    rows, table, notes = new_rows(design, new_data, offset, included, redraw)
+    # A row's mean has no error, and a fitted value leaves the row's own out.
+    redraw, linked = interval == "prediction", linked and interval != "confidence" and new_data is not None
+    rows, table, notes = new_rows(design, new_data, offset, included, redraw, linked)
     functions = build.of_rows(design, rows, included, redraw)
-    noise = np.broadcast_to(observation_variances(design, table, weights) if redraw else 0.0, len(functions))
+    weighs = redraw or (linked and rows.residual is not None)
+    noise: Any = np.broadcast_to(
+        observation_variances(design, table, weights) if weighs else 0.0, len(functions)
+    )
     kept = ~np.isnan(noise) if rows.incomplete is None else ~(np.isnan(noise) | rows.incomplete)
     warn_of_gaps(~kept, table)
+    noise = np.where(kept, noise, 0)
     if table is not None:
         cure = "Leave it out, or fit a model without that effect."
         kept &= assessment.estimable(
             fit, functions, lambda row: f"The prediction for {table.place(row)}", cure
         )
+    if isinstance(design, StructuredDesign):
+        noise = NewErrors.of(design, rows.residual, noise, linked)
+        errors, more = noise.predicted(fit)
+        functions, notes = replace(functions, constant=functions.constant + errors), notes + more
     for note in notes:
         warnings.warn(note, NestedjaxWarning, stacklevel=3)
     if interval is None:
         return np.where(kept, assessment.values(fit, functions), np.nan)
-    return as_frame(
-        {}, assessment.predicted(fit, functions, level, method, np.nan_to_num(noise))._asdict(), kept
-    )
+    found = assessment.predicted(fit, functions, level, method, noise if redraw else None)
+    return as_frame({}, found._asdict(), kept)
 
 
 def predict_function(
@@ -76,17 +88,29 @@ def predict_function(
 
 def ranef_se(fit: Fit) -> dict[str, dict[str, float]]:
     """The root of each BLUP's prediction error variance, at the estimated variances; keyed as `ranef`."""
+    if not fit._design.terms:
+        return {}
     errors = iter(assessment.plain_errors(fit, build.of_effects(fit._design)).tolist())
     return {name: {level: next(errors) for level in blups} for name, blups in fit.ranef.items()}
 
 
 def blups(fit: Fit) -> pd.DataFrame:
     """Return a frame of all random effects: term, level, estimate, se and reliability."""
-    variances = iter(fit._design.split(fit._solution.working)[0])
+    design, components = fit._design, fit._solution.working
+    if not design.terms:
+        raise InputError(
+            "The model has no random term, and so no effects to predict. Use predict() for rows."
+        )
+    variances = iter(design.split(components)[0])
+    if isinstance(design.parameters, StructuredParameters):
+        blocks = zip(design.terms, design.parameters.covariances(components), strict=True)
+        variances = iter(
+            np.concatenate([np.diag(term.transform @ own @ term.transform.T) for term, own in blocks])
+        )
     prior = np.concatenate(
         [
             next(variances) * (term.known.diagonal if term.known else np.ones(term.partition.count))
-            for term in fit._design.terms
+            for term in design.terms
             for _ in term.source.names
         ]
     )
