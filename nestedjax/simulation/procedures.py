@@ -8,7 +8,7 @@ import numpy as np
 from nestedjax.design.design import Design
 from nestedjax.errors import InputError
 from nestedjax.methods import procedures
-from nestedjax.methods.targets import Contrasts, Variance, resolve
+from nestedjax.methods.targets import Contrasts, Variance, quantity, resolve
 from nestedjax.methods.variance_names import between
 from nestedjax.simulation.custom import Key, title
 from nestedjax.simulation.requests import ProcedureRequest, is_number, titled
@@ -78,16 +78,33 @@ def _name(parameter: Any) -> str:
 
 
 def _true_values(target: Contrasts | Variance, design: Design, truth: dict[Key, float]) -> list[float]:
-    if isinstance(target, Variance) and target.of == "correlation":
-        first, second = (truth.get(("variance", name), 0.0) for name in between(design, target.name))
-        if not first * second:
-            raise InputError(f"{quoted(target.name)} has no true correlation, as a true variance is zero.")
-        return [truth.get(("covariance", target.name), 0.0) / (first * second) ** 0.5]
     if isinstance(target, Variance):
+        is_share = target.of in ("ratio", "icc")
+        if target.of in ("correlation", "heritability") or (is_share and design.is_structured):
+            return [_derived_value(target, design, truth)]
         return [truth.get((target.of, target.name), 0.0)]
     coef = np.array([truth.get(("coef", name), 0.0) for name in design.coef_names])
     values = target.matrix @ coef
     return np.where(np.abs(values) > 1e-12 * (np.abs(target.matrix) @ np.abs(coef)), values, 0).tolist()
+
+
+def _derived_value(target: Variance, design: Design, truth: dict[Key, float]) -> float:
+    names = {
+        "variance": design.variance_names,
+        "covariance": design.covariance_names,
+        "structure": design.structure_names,
+    }
+    values = np.array([truth.get((kind, name), 0.0) for kind, own in names.items() for name in own])
+    if target.of == "correlation" and not all(
+        truth.get(("variance", own)) for own in between(design, target.name)
+    ):
+        raise InputError(f"{quoted(target.name)} has no true correlation, as a true variance is zero.")
+    value = float(quantity(design, target).at(design.parameters.components(values)))
+    if not np.isfinite(value):
+        raise InputError(
+            f"The true parameters give {quoted(target.name)} no {target.of} in the fitted model."
+        )
+    return value
 
 
 # For each table, what describes a request and what binds it.

@@ -236,7 +236,7 @@ class _Binder:
 
 def _require_shares(requests: Requests, models: list[Model]) -> None:
     asked = [*requests.derived, *(own.options.get("of") for own in (*requests.intervals, *requests.tests))]
-    if {"ratio", "icc"} & set(asked) and not all(map(_has_one_residual, models)):
+    if requests.derived and not all(map(_has_one_residual, models)):
         raise InputError(
             "Where the errors' variance differs between rows, in the true model or a fitted one, a term "
             "has no one ratio or intraclass correlation. Study the variances instead."

@@ -12,6 +12,8 @@ import nestedjax as nj
 from nestedjax.cli.app import main
 from nestedjax.simulation.checkpoint import _design_digest
 from nestedjax.simulation.fitted import Translation, fitted_model
+from nestedjax.simulation.requests import read_requests
+from nestedjax.simulation.scenario_run import make_plans
 from nestedjax.simulation.spec import read_spec
 
 GROUPS, ROWS, RHO = 30, 4, 0.4
@@ -114,3 +116,31 @@ def test_what_cannot_be_studied_is_refused(structure, options, message):
     model = nj.Model("y ~ 1", DATA, residual="ar1(t | a)")
     with pytest.raises(nj.InputError, match=message):
         nj.monte_carlo(model, nj.Params([0], [1], structure=structure), **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "residual", "truth", "asked", "expected"),
+    [
+        ("y ~ 1 + (t | a)", None, nj.Params([0], [4, 1, 1], [0.5]), ("t|a", "correlation"), 0.25),
+        ("y ~ 1 + (1 | a)", None, nj.Params([0], [1, 3]), ("a", "heritability"), 0.25),
+        ("y ~ 1 + (1 | a)", "ar1(t | a)", nj.Params([0], [1, 4], None, [0.3]), ("a", "ratio"), 0.25),
+        ("y ~ 1", "ar1(t | a)", nj.Params([0], [4], None, [0.3]), ("rho|residual", None), 0.3),
+    ],
+)
+def test_an_interval_is_judged_against_its_own_true_value(formula, residual, truth, asked, expected):
+    interval = {"parameter": asked[0], "of": asked[1], "method": "profile"}
+    scenario = nj.Scenario(nj.Model(formula, DATA, residual=residual), truth)
+    (plan,) = make_plans([scenario], read_requests("reml", interval, (), (), None), seed=0)
+    assert plan.targets.covered == pytest.approx([expected])
+
+
+def test_simulate_takes_true_and_fitted_errors(tmp_path, capsys):
+    pd.DataFrame(DATA).to_csv(tmp_path / "design.csv", index=False)
+    flags = ["--residual", "ar1(t | a)", "--variances", "2", "--structure", "rho|residual=-0.5", "--json"]
+    command = ["simulate", str(tmp_path / "design.csv"), "y ~ 1", "--methods", "reml", "--replicates", "2000"]
+    assert main([*command, *flags, "--fitted-residual", "none"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["scenarios"][0]["residual"] == "ar1(t | a)"
+    mean, _ = printed["results"]
+    exact = 2 * np.sum((-0.5) ** np.abs(np.subtract.outer(range(ROWS), range(ROWS)))) / (GROUPS * ROWS**2)
+    assert abs(mean["mse"] - exact) < 4 * mean["mse_mcse"]
