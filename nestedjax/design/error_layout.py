@@ -111,7 +111,8 @@ class ErrorLayout:
             )
         elif part.kind == "cs":
             values = distinct_columns([values]).codes[None] + 0.0
-        return Positions(part.text, values, groups.codes, _levels(part) if part.kind == "us" else ())
+        levels = _levels(part) if part.kind == "us" else ()
+        return Positions(part.text, values, groups.codes, levels, max(1e-6, 1e-8 ** (1 / factors)))
 
     def _checked_scaling(self) -> tuple[float, float]:
         """Check the parts that give variances, and return the mean and the spread of a power's log |x|."""

@@ -16,9 +16,11 @@ _SIZES = np.array([0.01, 0.15, 1, 8])
 _ON_LINES = np.array([0, 0.01, 0.04, 0.15, 0.5, 1.5, 5, 25, 300])
 # Arithmetic operations: the least of a costly evaluation, and the most for a whole lattice.
 _COSTLY, _BUDGET = 1e6, 2e9
-_MOST_POINTS = 120
-# Factor-analytic likelihoods have many maxima, so their loadings start from several patterns.
-_LOADINGS = 5
+_MOST_POINTS = 330
+# Loadings, and the deviations of a `cs` term, have many maxima, and so start from several patterns.
+_PATTERNS = 8
+# With fewer rows than this for each parameter, a likelihood can be bumpy, and gets more climbs.
+_FEW_ROWS = 40
 
 
 def plan_lattice(
@@ -56,20 +58,23 @@ def plan_lattice(
     covariances = sum(len(slots) * (len(slots) - 1) // 2 for slots in blocks)
     cone = Cone(floor**powers, np.zeros((count, count)), blocks, size - count - covariances)  # type: ignore[arg-type]
     ranks = [shape for shape in shaped.shapes if isinstance(shape, ReducedRank)]
+    patterned = bool(ranks) or bool(np.any(powers != 1))
     for kept in (slice(None), slice(None, None, 2), slice(1, None, 3), slice(5, 6)):
         sides = (_SIZES.size if shaped.terms else 1, *(len(own.starts()[kept]) for _, own in correlations))
-        sides += (_LOADINGS,) * bool(ranks)
+        sides += (_PATTERNS,) * patterned
         if np.prod(sides) <= min(
             _MOST_POINTS, max(_BUDGET / cost, _SIZES.size * (9 if cost < _BUDGET else 3))
         ):
             break
     points = np.zeros((np.prod(sides), size))
     for point, (level, *others) in zip(points, product(*map(range, sides)), strict=True):
-        point[:count] = (_SIZES[level] * units) ** powers
+        random = np.random.default_rng(others[-1] if patterned else 0)
+        uneven = np.where((powers != 1) & (patterned and others[-1] > 0), random.chisquare(1, count), 1)
+        point[:count] = (_SIZES[level] * units * uneven) ** powers
         for (first, correlation), index in zip(correlations, others, strict=False):
             point[first : first + correlation.size] = correlation.starts()[kept][index]
         for rank in ranks:
-            pattern = np.random.default_rng(others[-1]).normal(0, 0.5, len(rank.places))
+            pattern = random.normal(0, 0.5, len(rank.places))
             pattern += 0.7 * (rank.entries[1] == 0) * (others[-1] % 2 == 0)
             point[list(rank.places)] = np.arcsinh(np.sqrt(_SIZES[level]) * pattern)
     lines = {place: (_ON_LINES * units[place]) ** powers[place] for place in range(count)}
@@ -84,6 +89,8 @@ def plan_lattice(
         limits[:, first : first + correlation.size] = correlation.limits[:, None]
     weights = np.sqrt(np.bincount(classes, minlength=len(features)))
     regression = np.linalg.pinv(np.column_stack([weights, features * weights[:, None]]))[1:] * weights
+    bumpy = cost < _COSTLY and len(sides) > 1 and n < _FEW_ROWS * (size + 1)
+    joined = (not bumpy, *[True] * len(correlations), *[False] * patterned)
     return cone, Lattice(
         points,
         on_lines if on_lines.size * cost <= _BUDGET else on_lines[:, 1::3],
@@ -94,5 +101,7 @@ def plan_lattice(
         powers,
         regression,
         sides,
+        joined,
+        16 if cost < _COSTLY else 4,
         bool(cost >= _COSTLY),
     )

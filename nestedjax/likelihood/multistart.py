@@ -22,7 +22,7 @@ from nestedjax.likelihood.search import peaks
 from nestedjax.likelihood.sparse import with_host_steps
 from nestedjax.structures.base import pool, pytree, static
 
-_MOST_CLIMBS = 6
+_REGULAR_STEPS = 10
 # A start is worth a climb if it lies within this deviance of the best start, or within what that one gained.
 _NEAR = 4.0
 # A coordinate that comes this near its limit is tried there.
@@ -45,6 +45,8 @@ class Lattice:
         powers: (variances,) 1, or ½ for a standard deviation.
         regression: (f, classes) takes the classes' log-variances to their parameters.
         shape: That of the lattice.
+        joined: For each of its axes, whether a peak must also be one along it.
+        climbs: The most.
         costly: Evaluate one point at a time.
     """
 
@@ -57,6 +59,8 @@ class Lattice:
     powers: Any
     regression: Any
     shape: tuple[int, ...] = static()
+    joined: tuple[bool, ...] = static()
+    climbs: int = static()
     costly: bool = static()
 
 
@@ -72,10 +76,10 @@ def curved_surface(deviance: Callable[[Array], Array], cone: Cone, n: Array) -> 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(ratios)
         return Expansion(value, slope, (hessian + hessian.T) / 2)
 
-    def negligible(ratios: Array) -> Array:
-        # Eliminating a term costs as many digits as its ratio has.
-        largest = jnp.max(ratios[: cone.floor.size] / cone.floor, initial=0)
-        return eps**0.45 + 10 * eps * n + jnp.minimum(100 * eps * n * largest, _COARSEST)
+    def negligible(steps: Array) -> Array:
+        # A long climb is on its way to a bound at infinity, where the deviance loses digits at every step.
+        least = eps**0.45 + 10 * eps * n
+        return least + jnp.minimum(least * (2.0 ** jnp.maximum(steps - _REGULAR_STEPS, 0) - 1), _COARSEST / 4)
 
     return Surface(
         lambda at: deviance(jnp.asarray(at)), cone, eps**0.7 * n, False, None, expansion, negligible
@@ -96,9 +100,9 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
         return jnp.where(jnp.isnan(values), jnp.inf, values)
 
     table = tabulate(lattice.points).reshape(lattice.shape)
-    values, lowest = peaks(table, (True,) * table.ndim), jnp.min(table)
+    values, lowest = peaks(table, lattice.joined), jnp.min(table)
     if cone.floor.size and table.ndim > 1:  # Correlated errors can stand in for the random terms.
-        values = values.at[0].set(peaks(table[0], (True,) * (table.ndim - 1)))
+        values = values.at[0].set(peaks(table[0], lattice.joined[1:]))
     values, points = values.ravel(), lattice.points
     values = jnp.concatenate([values, jnp.full(lattice.lines.size, jnp.inf)])
     points = jnp.concatenate([points, jnp.zeros((lattice.lines.size, cone.size))])
@@ -133,7 +137,7 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
         jnp.full(cone.size, jnp.nan), jnp.full((), jnp.inf, table.dtype), jnp.zeros((), bool)
     )
     best, *_ = jax.lax.while_loop(
-        lambda state: (jnp.min(state[1]) < jnp.inf) & (state[3] < _MOST_CLIMBS),
+        lambda state: (jnp.min(state[1]) < jnp.inf) & (state[3] < lattice.climbs),
         visit,
         (nowhere, values, points, jnp.zeros((), jnp.int32)),
     )
@@ -169,5 +173,5 @@ def _on_limits(surface: Surface, maximum: LocalMaximum, limits: Array) -> LocalM
     moved = jnp.where(ratios < low + near, low - 1, jnp.where(ratios > high - near, high + 1, ratios))
     moved = jnp.where(jnp.isfinite(moved), moved, ratios)
     assert surface.negligible is not None
-    kept = surface.deviance(moved) <= maximum.deviance + surface.negligible(ratios)  # type: ignore[arg-type]
+    kept = surface.deviance(moved) <= maximum.deviance + surface.negligible(jnp.asarray(_REGULAR_STEPS + 3))  # type: ignore[arg-type]
     return maximum._replace(ratios=jnp.where(kept, moved, ratios))

@@ -73,7 +73,7 @@ class Surface(NamedTuple):
         unroll: As for `expand`.
         rank: A function that is cheaper than the deviance and increases with it; or None.
         approximate: Gives the value, the gradient and a cheaper stand-in for the Hessian; or None.
-        negligible: For a deviance that may be flat, the gain at a point that ends a climb; or None.
+        negligible: For a deviance that may be flat, the gain that ends a climb after some steps; or None.
     """
 
     deviance: Objective
@@ -154,7 +154,7 @@ def climb(surface: Surface, start: Array, optimizer: Optimizer | None = None) ->
         free = free_coordinates(z, here.gradient, bounded)
         slack, hessian = surface.noise, here.hessian
         if surface.negligible is not None:  # The ridge keeps rounding from making a saddle of a plateau.
-            slack = surface.negligible(ratios)
+            slack = surface.negligible(state.steps)
             hessian = hessian + slack / 10 * np.eye(z.size, dtype=z.dtype)
         direction, is_minimum = newton_direction(here.gradient, hessian, free)
         # Without replication the residual variance can tend to zero: a bound at an infinite ratio.

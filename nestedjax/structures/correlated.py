@@ -167,7 +167,11 @@ class Correlated:
     def evaluate(self, statistics: Array, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
         precisions, log_det = self.weights.precisions(ratios)
-        return self.eliminate(log_det, self.sums(precisions, statistics), self.term_covariances(ratios))
+        sums = self.sums(precisions, statistics)
+        log_det, gram = self.eliminate(log_det, sums, self.term_covariances(ratios))
+        # Where the terms take so nearly all of a response that rounding is what is left, no search may stay.
+        lost = gram.yy < jnp.finfo(log_det.dtype).eps ** 0.65 * sums.response[-1]
+        return jnp.where(lost, jnp.nan, log_det), gram
 
     def linearised(self, y: Array, ratios: Array) -> "Linearised":
         """Return the structure whose H is linear in the ratios, and touches this one at `ratios`."""

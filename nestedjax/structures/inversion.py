@@ -75,10 +75,16 @@ def _sweep(stack: Array) -> tuple[Array, Array]:
 
 def solve(matrix: Array, inverse: Array, right: Array) -> Array:
     """Solve one system by its inverse. Its derivatives multiply no two square matrices."""
-    frozen = jax.lax.stop_gradient(inverse)
+    fixed, inverse = jax.lax.stop_gradient((matrix, inverse))
+
+    def refined(own: Array, back: Array, columns: Array) -> Array:
+        # A product with an inverse is not backward stable, but one step of refinement makes it so.
+        rough = back @ columns
+        return rough + back @ (columns - own @ rough)
+
     return jax.lax.custom_linear_solve(
         lambda columns: matrix @ columns,
         right,
-        lambda _, columns: frozen @ columns,
-        lambda _, columns: frozen.T @ columns,
+        lambda _, columns: refined(fixed, inverse, columns),
+        lambda _, columns: refined(fixed.T, inverse.T, columns),
     )

@@ -21,12 +21,14 @@ class Positions:
         values: (dimensions, rows) their coordinates, or the numbers of their levels.
         groups: (rows,) the independent group of each.
         levels: The labels, if the positions are the levels of a factor.
+        closest: How near to 1 the correlation of neighbours may come before R⁻¹ has too few digits.
     """
 
     text: str
     values: np.ndarray
     groups: np.ndarray
     levels: tuple[str, ...] = ()
+    closest: float = 1e-6
 
     def refusal(self, reason: str) -> InputError:
         """Return the error that says, in whole sentences, why the structure cannot be fitted."""

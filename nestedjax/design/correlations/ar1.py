@@ -50,7 +50,7 @@ class Autoregressive(Correlation):
     def starts(self) -> np.ndarray:
         if self.even:
             return logit(NEIGHBOURS ** (1 / self.typical))[:, None] / 2
-        signed = np.array([-0.85, -0.5, -0.15, 0.1, 0.35, 0.6, 0.8, 0.93, 0.99])
+        signed = np.array([-0.95, -0.65, -0.25, 0.1, 0.4, 0.63, 0.81, 0.93, 0.99])
         return np.arctanh(np.sign(signed) * np.abs(signed) ** (1 / self.typical))[:, None]
 
     def _at_one_step(self, own: Array) -> Array:
@@ -66,5 +66,5 @@ def build(positions: Positions) -> Correlation:
     positions.line(whole=True)
     step = np.gcd.reduce(positions.gaps.astype(np.int64))
     typical = np.median(positions.gaps) / step
-    edge, even = EDGE + np.log(typical) / 2, bool(step % 2 == 0)
+    edge, even = np.log(2 * typical / positions.closest) / 2, bool(step % 2 == 0)
     return Autoregressive(np.array([-EDGE if even else -edge, edge]), 1, np.float64(step), typical, even)

@@ -44,8 +44,8 @@ def build(positions: Positions) -> Correlation:
         raise positions.refusal("needs a column of times, or columns of coordinates, as in exp(x + y).")
     gaps = positions.gaps if len(positions.values) == 1 else _nearest(positions)
     typical = np.median(gaps)
-    # At the limits, the nearest rows have a correlation of 1e-7, or typical neighbours one of 1 − 1e-6.
-    return Exponential(np.log([gaps.min() / typical / 16, 1e6]), 1, typical)
+    # At the limits, the nearest rows have a correlation of 1e-7, or typical neighbours one of nearly 1.
+    return Exponential(np.log([gaps.min() / typical / 16, 1 / positions.closest]), 1, typical)
 
 
 def _nearest(positions: Positions) -> np.ndarray:
