@@ -30,6 +30,9 @@ from nestedjax.simulation.scenarios import Scenario, true_values
 Row = dict[str, Any]
 
 _STATE = 64  # About how many numbers a solver carries, whatever the design.
+# The operations on a design from which its padding costs more than a program of its own: with one term, and
+# with several, where padding slows a fit far more.
+_PADDED_UP_TO = {True: 3e8, False: 4e7}
 _ROW_OPERATIONS = 10  # To draw a row, and to reduce it.
 
 
@@ -95,8 +98,18 @@ def _views(scenarios: Sequence[Scenario], requests: Requests, replicates: float)
         return {}
     models = (own.model for own in scenarios if isinstance(own.model, Model) and _is_normal(own))
     counts = Counter(model for model in models if not model._design.is_structured)
-    designs = [model._design for model in counts]
-    return dict(zip(counts, common_views(designs, replicates * max(counts.values(), default=1)), strict=True))
+    views: dict[Model, Design] = {}
+    for is_simple, most in _PADDED_UP_TO.items():
+        chosen = {
+            model: replicates * count
+            for model, count in counts.items()
+            if (len(model._design.terms) == 1) == is_simple
+            and replicates * count * len(requests.methods) * (model._design.cost + _STATE) < most
+        }
+        if len(chosen) > 1 or (chosen and is_simple):  # Alone, it shares only with later studies.
+            padded = common_views([model._design for model in chosen], max(chosen.values()))
+            views |= zip(chosen, padded, strict=True)
+    return views
 
 
 def _live(problem: Problem) -> np.ndarray:

@@ -11,6 +11,8 @@ import nestedjax as nj
 from nestedjax.runtime.compiling import Compiled
 from nestedjax.simulation import tiers
 from nestedjax.simulation.replicate import shape_of
+from nestedjax.simulation.requests import read_requests
+from nestedjax.simulation.scenario_run import make_plans
 
 MODEL = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=6, rows=4))
 TRUTH = nj.Params([0.0], [0.5, 1.0])
@@ -47,6 +49,13 @@ def test_a_grid_of_designs_shares_one_program_and_gives_what_each_would_alone():
             fit = nj.fit("y ~ 1 + (1 | a)", {**nj.layout(**layouts[number]), "y": y}, method)
             found = each[(each.method == method) & each.procedure.isna()].estimate
             np.testing.assert_allclose(found, [*fit.coef.values(), *fit.variances.values()], atol=1e-7)
+
+
+def test_a_long_study_is_not_padded():
+    assert small(errors="normal")._plans[0].program.source.problem.padded
+    requests = read_requests("anova", (), (), (), None)
+    (plan,) = make_plans([nj.Scenario(MODEL, TRUTH)], requests, 0, 10**7)
+    assert not plan.program.source.problem.padded
 
 
 def test_the_tier_follows_from_the_study_alone():
