@@ -12,7 +12,7 @@ from nestedjax.support.wording import counted, quoted
 
 
 class Attrition:
-    """How many rows go missing. The counts are fixed, so that all draws of a design share one program."""
+    """How many rows go missing. The counts are fixed, and who is lost is drawn."""
 
     def __init__(self, pilot: Resized, dropout: Any, time: str | None, missing: float) -> None:
         self._time, self._missing = time, checks.number("missing", missing, least=0)
@@ -41,7 +41,27 @@ class Attrition:
         parts += [f"{100 * self._missing:g}% of the rows go missing"] * bool(self._missing)
         return f"{', and '.join(parts)}, completely at random."
 
-    def draw(self, whole: Resized, random: np.random.Generator) -> Resized:
+    def draws(self, whole: Resized, count: int, seed: int, alike: bool) -> list[Resized]:
+        """Return several choices of the rows that stay.
+
+        Where designs cannot be padded, each new shape would cost a program. So draws that must be `alike`
+        pass the losses of the first among the groups that have the same times.
+        """
+        random = np.random.default_rng(seed)
+        if not alike:
+            return [whole.take(self._kept(whole, random)) for _ in range(count)]
+        kept = self._kept(whole, random)
+        units, waves = whole.waves(self._group or whole.subjects(), self._time)
+        rows = np.split(np.lexsort((waves, units)), np.cumsum(np.bincount(units))[:-1])
+        kinds: dict[bytes, list[np.ndarray]] = {}
+        for own in rows:
+            kinds.setdefault(waves[own].tobytes(), []).append(own)
+        moved = np.zeros((count, units.size), int)
+        for members in map(np.array, kinds.values()):
+            moved[:, members] = [random.permutation(members) for _ in range(count)]
+        return [whole.take(np.sort(own[kept])) for own in moved]
+
+    def _kept(self, whole: Resized, random: np.random.Generator) -> np.ndarray:
         """Choose who drops out, and then which rows are missing."""
         rows = np.arange(whole.rows.size)
         if self._group is not None:
@@ -49,8 +69,7 @@ class Attrition:
             count = units.max() + 1
             gone = np.floor(count * self._gone_by(waves.max() + 1) + 0.5)
             rows = rows[random.permutation(count)[units] >= gone[waves]]
-        lost = random.choice(rows.size, round(self._missing * rows.size), replace=False)
-        return whole.take(np.delete(rows, lost))
+        return np.delete(rows, random.choice(rows.size, round(self._missing * rows.size), replace=False))
 
     def _gone_by(self, times: int) -> np.ndarray:
         if self._shares.size == 1 and times > 1:

@@ -25,6 +25,8 @@ from nestedjax.runtime.compiling import quick_jit
 
 # One small chunk serves every count of replicates, and so does its program.
 _CHUNK = 64
+# About 20 seconds of unoptimised code. A shorter job does not repay optimising it.
+_LONG_JOB = 2e8
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ def p_values(
     if not views[0].is_structured:
         views = common_views([*views, *others], most)
     size = min(_CHUNK, *(chunk_size(view, _CHUNK) for view in views))
-    program = _p_values.for_work(sum(len(trial.replicates) * trial.design.cost for trial in trials))
+    programs = len({view.n for view in views}) if views[0].is_structured else 1
+    work = sum(len(trial.replicates) * trial.design.footprint for trial in trials) / programs
+    program = _p_values.at("lean" if work > _LONG_JOB else "quick")
 
     def run(arguments: tuple[Any, ...], first: int, start: int) -> Array:
         return program(*arguments, (first + start + np.arange(size)).astype(np.uint32))

@@ -276,7 +276,7 @@ class _Simulation:
         pilot = self.design
         if not sizes and not self.attrition:
             return [pilot]
-        whole, random = Resized.of(pilot.frame, sizes), np.random.default_rng(self.seed)
+        whole = Resized.of(pilot.frame, sizes)
         for group in pilot.covariances:
             if group == "residual" or whole.changed.keys() & set(group.split(":")):
                 raise InputError(
@@ -284,7 +284,8 @@ class _Simulation:
                     "the planned design, with its own covariance, and simulate that."
                 )
         count = min(_PATTERNS, self.replicates)
-        layouts = [self.attrition.draw(whole, random) for _ in range(count)] if self.attrition else [whole]
+        alike = bool(pilot.groups) and (pilot.is_structured or not pilot.compressed.is_nested)
+        layouts = self.attrition.draws(whole, count, self.seed, alike) if self.attrition else [whole]
         where = ", ".join(f"{size:,} of {quoted(name)}" for name, size in sizes.items()) or "its own size"
         where += ", after its losses" * bool(self.attrition)
         try:

@@ -100,10 +100,18 @@ def test_coefficients_keep_their_meaning_at_another_size():
 def test_dropout_is_for_good_and_follows_the_time():
     whole = Resized.of(pilot(), {"pupil": 10})
     shuffled = whole.take(np.random.default_rng(0).permutation(60))
-    data = columns(Attrition(whole, 0.4, "week", 0).draw(shuffled, np.random.default_rng(1)))
+    data = columns(Attrition(whole, 0.4, "week", 0).draws(shuffled, 1, 1, False)[0])
     assert data.groupby("week").size().tolist() == [20, 16, 12]
     assert (data.groupby("pupil").week.max() == 2 * data.groupby("pupil").size() - 2).all()
-    assert len(columns(Attrition(whole, 0, None, 0.25).draw(whole, np.random.default_rng(1)))) == 45
+    assert len(columns(Attrition(whole, 0, None, 0.25).draws(whole, 1, 1, False)[0])) == 45
+
+
+def test_draws_that_must_be_alike_have_the_same_patterns_of_times():
+    whole = Resized.of(pilot(), {"pupil": 10}).take(np.delete(np.arange(60), [1, 5, 22, 40]))
+    draws = [columns(own) for own in Attrition(whole, 0.4, "week", 0.1).draws(whole, 4, 0, True)]
+    patterns = [data.groupby("pupil").week.agg(tuple) for data in draws]
+    assert len({tuple(sorted(own)) for own in patterns}) == 1
+    assert len({tuple(own.items()) for own in patterns}) == 4
 
 
 def test_the_command_gives_the_same_curve(tmp_path, capsys):
