@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestedjax.data.factors import Factor, respell, values_of
+from nestedjax.data.factors import Factor, NumberLabels, respell, values_of
 from nestedjax.data.heredity import Lineage, generations
 from nestedjax.data.options import setting
 from nestedjax.data.placeholders import is_placeholder
@@ -61,7 +61,7 @@ def read_pedigree(table: Dataset, columns: Sequence[str] | None, missing: Iterab
     rows = np.sort(np.unique(own.codes, return_index=True)[1])  # The first of each animal.
     own = own.arrange(own.codes[rows])
     animals = list(own.levels)
-    by_row = _parents(table, animals, sides, missing)
+    by_row = _parents(table, animals, isinstance(own.levels, NumberLabels), sides, missing)
     parents = np.full((2, len(animals)), -1)
     parents[:, : rows.size] = by_row[:, rows]
     if (differs := np.any(parents[:, own.codes] != by_row, axis=0)).any():
@@ -110,11 +110,11 @@ def _three_columns(table: Dataset, columns: Sequence[str] | None) -> Sequence[st
 
 
 def _parents(
-    table: Dataset, animals: list[str], sides: Sequence[Factor], missing: Iterable[str]
+    table: Dataset, animals: list[str], are_numbers: bool, sides: Sequence[Factor], missing: Iterable[str]
 ) -> np.ndarray:
     """Return each row's sire and dam among the animals, to which parents without a row are added."""
     positions = {animal: at for at, animal in enumerate(animals)}
-    alike = {respell(animal).casefold(): animal for animal in animals}
+    alike = {animal if are_numbers else respell(animal).casefold(): animal for animal in animals}
     unlisted = list(dict.fromkeys(label for side in sides for label in side.levels if label not in positions))
     for label in unlisted:
         if (twin := alike.get(respell(label).casefold())) is None:

@@ -280,7 +280,10 @@ def _checked(labels: Sequence[str], values: Any, what: str) -> np.ndarray:
 def _in_order(
     labels: Sequence[str], matrix: np.ndarray | SparseCovariance, levels: Sequence[str], what: str
 ) -> tuple[list[str], np.ndarray | SparseCovariance]:
-    found = positions_among(levels, labels)
+    index = {label: at for at, label in enumerate(labels)}
+    found = np.array([index.get(level, -1) for level in levels])
+    if found.min() < 0:  # Matching other spellings is slow for a large pedigree.
+        found = positions_among(levels, labels)
     if absent := [levels[at] for at in np.flatnonzero(found < 0).tolist()]:
         raise InputError(
             f"{what} lacks {counted(len(absent), 'level')} of the data: {listing(absent, 5)}. Its own labels "

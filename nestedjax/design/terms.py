@@ -48,6 +48,10 @@ class Known:
         """Return u for each row v."""
         return independent @ self.root.T
 
+    def independent(self, weights: Any) -> np.ndarray:
+        """Return the sparse rows of weights on u as weights on v."""
+        return weights @ self.root
+
     def times(self, values: np.ndarray) -> np.ndarray:
         """Multiply rows on the recorded levels by their A."""
         return values @ self.matrix[: values.shape[1], : values.shape[1]]
@@ -86,6 +90,10 @@ class SparseKnown:
     def effects(self, independent: np.ndarray) -> np.ndarray:
         """Return u for each row v."""
         return self.covariance.root(independent.T).T
+
+    def independent(self, weights: Any) -> np.ndarray:
+        """Return the sparse rows of weights on u as weights on v."""
+        return self.covariance.root_transposed(weights.T.toarray()).T
 
     def times(self, values: np.ndarray) -> np.ndarray:
         """Multiply rows on the recorded levels by their A."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
@@ -22,6 +23,7 @@ from nestedjax.inference.influence import leverage
 from nestedjax.likelihood.criteria import split
 from nestedjax.likelihood.problem import Problem
 from nestedjax.likelihood.residuals import inverse_root, solve
+from nestedjax.methods.watching import watched
 from nestedjax.report.table import Table, Tabular
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.support.checks import flag, whole
@@ -165,12 +167,18 @@ def diagnose(fit: Fit) -> Diagnostics:
     design, frame = fit._design, fit._design.frame
     mean = frame.x[:, design.compressed.kept] @ fit._solution.coef
     marginal = fit._y - mean - (0 if frame.offset is None else frame.offset)
+    problem, components = fit._problem, fit._solution.working
+    program = partial(_of_structured if design.is_structured else _residuals, problem, design.pad(marginal))
     with jax.enable_x64(True):
-        if design.is_structured:
-            *found, hat = jax.device_get(_of_structured(fit._problem, marginal, fit._solution.working))
+        found = watched(problem, "Whitening the residuals", partial(program, components))
+        if design.compressed.is_sparse:
+            from nestedjax.fitting.prediction.sparse import sparse_leverage
+
+            hat = sparse_leverage(design, components)
+        elif design.is_structured:
+            hat = np.asarray(_structured_leverage(problem, components))
         else:
-            found = jax.device_get(_residuals(fit._problem, design.pad(marginal), fit._solution.working))
-            hat = np.asarray(_leverage(rowwise_problem(design), fit._solution.working))
+            hat = np.asarray(_leverage(rowwise_problem(design), components))
     conditional, scaled, whitened = (own[: design.n] for own in found)
     return Diagnostics(frame.rows, fit._y - conditional, marginal, conditional, whitened, scaled, hat, fit)
 
@@ -196,8 +204,12 @@ def _of_structured(problem: Problem, marginal: Array, components: Array) -> tupl
         split(components),
     )
     left, *scaled = normalised.decorrelate(structure, compression.whiten(marginal), ratios)
-    hat = normalised.leverage(structure, ratios, marginal.size)
-    return compression.colour(left), *(own / jnp.sqrt(residual) for own in scaled), hat
+    return compression.colour(left), *(own / jnp.sqrt(residual) for own in scaled)
+
+
+@quick_jit
+def _structured_leverage(problem: Problem, components: Array) -> Array:
+    return normalised.leverage(cast(Any, problem.structure), split(components)[0], problem.x.shape[1])
 
 
 @quick_jit

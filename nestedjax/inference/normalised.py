@@ -1,6 +1,9 @@
 """The residuals and the leverage of rows whose errors have a structure R = L Lᵀ."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,25 +14,40 @@ from nestedjax.likelihood.residuals import root_of_solves
 from nestedjax.structures.correlated import Correlated
 
 
-def decorrelate(structure: Correlated, rows: Array, ratios: Array) -> tuple[Array, Array, Array]:
+def decorrelate(structure: Any, rows: Array, ratios: Array) -> tuple[Array, Array, Array]:
     """Return, of marginal residuals r: the conditional ones e = R H⁻¹r, L⁻¹e, and a whitened r.
 
     The last is (L⁻¹H L⁻ᵀ)^(−1/2) L⁻¹r. A grid's missing plots take their predicted errors.
     """
     errors, n = structure.errors, rows.size
-    (precisions, log_det), covariances = errors.precisions(ratios), structure.term_covariances(ratios)
+    is_sparse = hasattr(structure, "scaled_solve")
+    solved = (
+        partial(structure.scaled_solve, rows, ratios)
+        if is_sparse
+        else _scaled_solver(structure, rows, ratios)
+    )
 
     def conditional(scale: Array) -> Array:
-        def half_square(at: Array) -> Array:
-            sums = structure.sums(precisions, structure.reduce(at))
-            return structure.eliminate(log_det, sums, [scale * own for own in covariances])[1].yy / 2
-
-        return errors.covary(ratios, errors.extended(jax.grad(half_square)(rows)))
+        return errors.covary(ratios, errors.extended(solved(scale)))
 
     left = whole = conditional(jnp.ones(()))
-    if covariances:
+    if is_sparse or structure.terms:
         whole = root_of_solves(conditional, conditional(jnp.zeros(())))
     return left[:n], errors.whiten(ratios, left)[:n], errors.whiten(ratios, whole)[:n]
+
+
+def _scaled_solver(structure: Correlated, rows: Array, ratios: Array) -> Callable[[Array], Array]:
+    """Return the map from a factor on the random terms' covariances to H⁻¹r."""
+    (precisions, log_det), covariances = (
+        structure.errors.precisions(ratios),
+        structure.term_covariances(ratios),
+    )
+
+    def half_square(at: Array, scale: Array) -> Array:
+        sums = structure.sums(precisions, structure.reduce(at))
+        return structure.eliminate(log_det, sums, [scale * own for own in covariances])[1].yy / 2
+
+    return partial(jax.grad(half_square), rows)
 
 
 def leverage(structure: Correlated, ratios: Array, n: int) -> Array:

@@ -8,7 +8,7 @@ from scipy import sparse
 from nestedjax.design.arguments import known_components
 from nestedjax.design.design import Design
 from nestedjax.geometry.clusters import patterns
-from nestedjax.support.memory import require_memory
+from nestedjax.support.memory import require_dense, require_memory
 
 
 def misspecified_covariance(design: Design, variances: Any, truth: Any, reml: bool) -> np.ndarray:
@@ -44,6 +44,8 @@ def _span_coordinates(design: Design) -> tuple[np.ndarray, np.ndarray]:
     blocks = [sparse.csr_array(block) for term in compressed.terms for block in term.transposed]
     columns = sparse.vstack([*blocks, sparse.csr_array(compressed.flat_x)])
     size, p = columns.shape[0], len(design.coef_names)
+    if compressed.is_sparse:
+        require_dense(size**2, f"the products of {size - p:,} effects", slack=0.25)
     require_memory((4 * len(design.to_user) + 4) * size**2, f"The sandwich variances of {size - p:,} effects")
     gram = (columns @ columns.T).toarray()
     gram[size - p :, size - p :] += compressed.within_x @ compressed.within_x.T

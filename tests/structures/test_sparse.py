@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 import nestedjax as nj
 from nestedjax.algebra import fill, planning
 from nestedjax.design import sparse, sparsity, structured, terms
+from nestedjax.fitting.prediction.sparse import sparse_leverage
 from nestedjax.formula import wide
 from nestedjax.structures.sparse import equations, prediction, structure
 from nestedjax.support import memory
@@ -195,6 +196,8 @@ def test_a_whole_fit_with_neither_x_nor_a_written_out(forced, monkeypatch):
     )
     assert_allclose(fit.predict(new, interval="confidence")["se"] ** 2, variance + 2 * added, rtol=1e-5)
 
+    hat = 1 - theta[-1] / case.data["w"] * np.diag(case.projection(theta))
+    assert_allclose(fit.diagnostics().leverage, hat, **close)
     for method in (
         lambda: nj.fit(case.formula, case.data, "henderson3", **case.options),
         fit.anova,
@@ -252,6 +255,15 @@ def test_two_traits_with_some_missing(forced, monkeypatch):
     assert score @ np.linalg.solve(expected, score) < 1e-7
     assert_allclose(fit.loglik, case.restricted_loglik(theta), rtol=1e-12)
     assert_allclose(fit.model.information(theta[:4], covariances=theta[4:]), expected, rtol=1e-6)
+    errors, projection = case.v(theta * [0, 0, 1, 1, 0, 1]), case.projection(theta)
+    assert_allclose(sparse_leverage(fit._design, fit._solution.working), 1 - np.diag(errors @ projection))
+    links = case.v(theta * [1, 1, 0, 0, 1, 0])  # Of the rows with their own animals' effects.
+    blups = fit.blups().set_index(["term", "level"])
+    own = blups.loc[
+        [(f"trait[{k}]|animal", str(a)) for k, a in zip(data["time"], data["animal"], strict=True)]
+    ]
+    assert_allclose(own["estimate"], links @ projection @ case.y, atol=1e-9)
+    assert_allclose(own["reliability"], np.diag(links @ projection @ links) / np.diag(links), atol=1e-9)
 
 
 def test_correlations_in_time_on_a_pedigree(forced, monkeypatch):

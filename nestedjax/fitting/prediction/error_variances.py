@@ -12,6 +12,7 @@ from scipy import sparse
 from nestedjax.design.design import Design
 from nestedjax.design.structured import StructuredDesign
 from nestedjax.design.terms import Known, Term
+from nestedjax.errors import InputError
 from nestedjax.fitting.prediction.functions import Functions, levels_of
 from nestedjax.fitting.prediction.new_errors import NewErrors
 from nestedjax.inference.kriging import independent_variances, kriging_errors
@@ -20,7 +21,7 @@ from nestedjax.likelihood.problem import Problem
 from nestedjax.runtime.chunks import map_chunks, power_of_two_below
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.runtime.padding import Padding
-from nestedjax.structures.correlated import Correlated
+from nestedjax.structures.operators import Operator
 
 # A chunk has the most passes unless it would hold too many numbers, so that calls share one program.
 _MOST_PASSES = 64
@@ -77,7 +78,17 @@ def _structured(
     directions: np.ndarray,
     errors: NewErrors | None,
 ) -> Errors:
-    variance, slope, bend = _in_passes(design, functions, components, directions, errors)
+    if design.compressed.is_sparse and (errors is None or errors.groups.max() < 0):
+        from nestedjax.fitting.prediction.sparse import sparse_errors
+
+        variance, slope, bend = sparse_errors(design, functions, components, directions)
+    elif isinstance(design.problem().x, Operator):
+        raise InputError(
+            "With this many fixed effects, a prediction interval cannot use the fitted errors of a row's own "
+            "group. Leave the errors out with random=, or use interval='confidence'."
+        )
+    else:
+        variance, slope, bend = _in_passes(design, functions, components, directions, errors)
     problem, pad, count = design.problem(single=True), Padding(True), len(functions)
     noise, features = np.zeros(count), np.zeros((count, design.layout.errors.features.shape[1]))
     if errors is not None:
@@ -135,7 +146,7 @@ def _in_passes(
 def _passes(
     problem: Problem, islands: Islands, components: Array, directions: Array, probes: Probe
 ) -> tuple[Array, Array, Array]:
-    if isinstance(problem.structure, Correlated):
+    if hasattr(problem.structure, "errors"):
         return jax.vmap(
             partial(kriging_errors, problem, islands, components=components, directions=directions)
         )(probes)
@@ -149,7 +160,9 @@ def _passes(
 def _independent(term: Term, columns: list[sparse.csr_array]) -> np.ndarray:
     """Return weights on the user's effects as (rows, d, levels) weights on the likelihood's."""
     seen = [column[:, : len(levels_of(term))] for column in columns]
-    weights = np.stack([part @ term.known.root if term.known else part.toarray() for part in seen], axis=1)
+    weights = np.stack(
+        [term.known.independent(part) if term.known else part.toarray() for part in seen], axis=1
+    )
     return term.transform.T @ weights
 
 

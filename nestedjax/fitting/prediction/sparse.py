@@ -15,11 +15,8 @@ from nestedjax.likelihood.derivatives import differentiate_twice
 from nestedjax.methods.watching import watched
 from nestedjax.runtime.compiling import quick_jit
 from nestedjax.structures.sparse.differences import slopes_and_bends
-from nestedjax.structures.sparse.equations import Point
-from nestedjax.structures.sparse.prediction import ErrorVariances
+from nestedjax.structures.sparse.prediction import error_variances, leverage
 from nestedjax.support.lazy import WideMatrix
-
-_AT_ONCE = 2**16
 
 
 def sparse_errors(
@@ -35,13 +32,7 @@ def sparse_errors(
     if len(factorisations.equations.terms) < len(random):
         random.append(random.pop(compressed.absorbed or 0))
 
-    def variances(point: Point) -> np.ndarray:
-        own, parts = (
-            ErrorVariances(point),
-            (slice(at, at + _AT_ONCE) for at in range(0, len(functions), _AT_ONCE)),
-        )
-        return np.concatenate([own(fixed[part], [weights[part] for weights in random]) for part in parts])
-
+    variances = partial(error_variances, fixed=fixed, random=random)
     with jax.enable_x64(True):
         at, moves, bends = jax.device_get(_paths(structure, components, directions))
     point, residual, growth = factorisations.at(at), components[-1], directions[:, -1:]
@@ -54,9 +45,21 @@ def sparse_errors(
     return residual * value, (residual * slope + growth * value).T, (residual * bend + 2 * growth * slope).T
 
 
+def sparse_leverage(design: Design, components: np.ndarray) -> np.ndarray:
+    """Return the diagonal of the matrix that takes y to Xβ̂ + Zû."""
+    problem: Any = design.problem(single=True)
+    with jax.enable_x64(True):
+        at = np.asarray(_paths(problem.structure, components, np.zeros((0, components.size)))[0])
+    return watched(
+        problem, "Finding the leverages", partial(leverage, problem.structure.equations.owner.at(at))
+    )
+
+
 @quick_jit
 def _paths(structure: Any, components: jax.Array, directions: jax.Array) -> tuple[jax.Array, ...]:
     """Return the parameters of the equations, and their first and second derivatives along each direction."""
+    if hasattr(structure, "linearised"):
+        structure = structure.linearised(None, components[:-1] / components[-1])
     at, slopes, bends = differentiate_twice(lambda own: structure.parameters(own[:-1] / own[-1]), components)
     return at, directions @ slopes, jax.numpy.einsum("di,dj,ijk->dk", directions, directions, bends)
 
@@ -77,7 +80,7 @@ def _random(term: Term, columns: list[sparse.csr_array]) -> sparse.csr_array:
     """Return weights on the user's effects as weights on those of the equations, level by level."""
     seen = [column[:, : len(levels_of(term))] for column in columns]
     if isinstance(term.known, Known):
-        seen = [sparse.csr_array(column @ term.known.root) for column in seen]
+        seen = [sparse.csr_array(term.known.independent(column)) for column in seen]
     rows = np.where(np.abs(term.transform) > 1e-14 * np.abs(term.transform).max(axis=0), term.transform, 0)
     parts = (sparse.kron(column, row[None], "csr") for column, row in zip(seen, rows, strict=True))
     return sum(parts, sparse.csr_array((seen[0].shape[0], seen[0].shape[1] * term.width)))

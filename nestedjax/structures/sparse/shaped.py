@@ -40,6 +40,12 @@ class ShapedSparse(Sparse):
         """Return the structure whose H is linear in the ratios, and touches this one at `ratios`."""
         return replace(self, point=ratios)
 
+    def scaled_solve(self, rows: Array, ratios: Ratios, scale: Array) -> Array:
+        """Return H⁻¹v, with the random terms' covariances times `scale`."""
+        at = self.parameters(ratios)
+        of_errors = 0 if self.classes is None else self.classes.size * (self.classes.size + 1) // 2
+        return self.solve(rows, at.at[: at.size - of_errors].multiply(scale))
+
     def _entries(self, ratios: Array) -> Array:
         blocks = [shape.covariance(ratios) for shape in self.shapes]
         if self.classes is not None:

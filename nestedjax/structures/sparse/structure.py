@@ -60,13 +60,14 @@ class Sparse:
         """Return the parameters in which H is linear."""
         return jnp.asarray(ratios)
 
-    def solve(self, rows: Array, ratios: Ratios) -> Array:
+    def solve(self, rows: Array, parameters: Array) -> Array:
         """Return H⁻¹v."""
-        return _Solve(rows.size)(self.equations, self.parameters(ratios), rows)
+        return _Solve(rows.size)(self.equations, parameters, rows)
 
     def evaluate(self, statistics: Array, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
-        p, at, solved = len(self.x), self.parameters(ratios), self.solve(statistics, ratios)
+        p, at = len(self.x), self.parameters(ratios)
+        solved = self.solve(statistics, at)
         moments = _Moments(at.size, p, 0)(self.equations, at)
         return moments[0], Gram(moments[1:].reshape(p, p), self.x @ solved, statistics @ solved)
 
