@@ -42,6 +42,8 @@ class Precision:
         >>> chain = nj.Precision(["a", "b", "c"], [[2, -1, 0], [-1, 2, -1], [0, -1, 2]])
         >>> chain.variances.round(2).tolist()
         [0.75, 1.0, 0.75]
+        >>> chain.to_frame().loc["a"].round(2).tolist()
+        [0.75, 0.5, 0.25]
     """
 
     def __init__(self, labels: Sequence[Any], matrix: Any) -> None:

@@ -74,6 +74,10 @@ def chi2_sum_sf(
         weights: Of either sign, with the terms on the last axis. A zero weight drops its term.
         df: The finite degrees of freedom of each term. Zero drops a central term.
         noncentrality: The sum of squared means of each term; zero if omitted.
+
+    Examples:
+        >>> round(float(nj.distributions.chi2_sum_sf(0.0, [1.0, -0.5], [3.0, 8.0])), 3)
+        0.33
     """
     return _tails(x, weights, df, noncentrality)[1]
 
@@ -82,7 +86,18 @@ def chi2_sum_sf(
 def chi2_sum_cdf(
     x: ArrayLike, weights: ArrayLike, df: ArrayLike = 1.0, noncentrality: ArrayLike | None = None
 ) -> Array:
-    """P(Σ weightsⱼ χ²ⱼ ≤ x), with the arguments and the accuracy of `chi2_sum_sf`."""
+    """P(Σ weightsⱼ χ²ⱼ ≤ x), with the accuracy of `chi2_sum_sf`.
+
+    Args:
+        x: As for `chi2_sum_sf`.
+        weights: As for `chi2_sum_sf`.
+        df: As for `chi2_sum_sf`.
+        noncentrality: As for `chi2_sum_sf`.
+
+    Examples:
+        >>> round(float(nj.distributions.chi2_sum_cdf(0.0, [1.0, -0.5], [3.0, 8.0])), 3)
+        0.67
+    """
     return _tails(x, weights, df, noncentrality)[0]
 
 

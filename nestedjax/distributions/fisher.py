@@ -22,21 +22,51 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 
 @jax.jit
 def f_sf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
-    """P(F > x). Either of the degrees of freedom may be infinite."""
+    """P(F > x). Either of the degrees of freedom may be infinite.
+
+    Args:
+        x: The threshold.
+        df1: The numerator's degrees of freedom.
+        df2: The denominator's.
+
+    Examples:
+        >>> round(float(nj.distributions.f_sf(3.1, 3, 20)), 3)
+        0.05
+    """
     x, df1, df2 = as_floats(x, df1, df2)
     return _upper_tail(_log(x), df1, df2)
 
 
 @jax.jit
 def f_cdf(x: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
-    """P(F ≤ x). Either of the degrees of freedom may be infinite."""
+    """P(F ≤ x). Either of the degrees of freedom may be infinite.
+
+    Args:
+        x: The threshold.
+        df1: The numerator's degrees of freedom.
+        df2: The denominator's.
+
+    Examples:
+        >>> round(float(nj.distributions.f_cdf(3.1, 3, 20)), 3)
+        0.95
+    """
     x, df1, df2 = as_floats(x, df1, df2)
     return _upper_tail(-_log(x), df2, df1)
 
 
 @jax.jit
 def f_quantile(p: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
-    """The x with P(F ≤ x) = p. For a small upper tail q, use `1 / f_quantile(q, df2, df1)`."""
+    """The x with P(F ≤ x) = p. For a small upper tail q, use `1 / f_quantile(q, df2, df1)`.
+
+    Args:
+        p: The probability of the lower tail.
+        df1: The numerator's degrees of freedom.
+        df2: The denominator's.
+
+    Examples:
+        >>> round(float(nj.distributions.f_quantile(0.95, 3, 20)), 2)
+        3.1
+    """
     p, df1, df2 = as_floats(p, df1, df2)
     lower = p < 0.5
     tail = jnp.where(lower, p, 1 - p)
@@ -47,19 +77,46 @@ def f_quantile(p: ArrayLike, df1: ArrayLike, df2: ArrayLike) -> Array:
 
 @jax.jit
 def chi2_sf(x: ArrayLike, df: ArrayLike) -> Array:
-    """P(χ² > x)."""
+    """P(χ² > x).
+
+    Args:
+        x: The threshold.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(nj.distributions.chi2_sf(3.84, 1)), 3)
+        0.05
+    """
     return f_sf(_mean_square(x, df), df, jnp.inf)
 
 
 @jax.jit
 def chi2_cdf(x: ArrayLike, df: ArrayLike) -> Array:
-    """P(χ² ≤ x)."""
+    """P(χ² ≤ x).
+
+    Args:
+        x: The threshold.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(nj.distributions.chi2_cdf(3.84, 1)), 3)
+        0.95
+    """
     return f_cdf(_mean_square(x, df), df, jnp.inf)
 
 
 @jax.jit
 def chi2_quantile(p: ArrayLike, df: ArrayLike) -> Array:
-    """The x with P(χ² ≤ x) = p. For a small upper tail q, use `df / f_quantile(q, inf, df)`."""
+    """The x with P(χ² ≤ x) = p. For a small upper tail q, use `df / f_quantile(q, inf, df)`.
+
+    Args:
+        p: The probability of the lower tail.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(nj.distributions.chi2_quantile(0.95, 1)), 2)
+        3.84
+    """
     return jnp.multiply(df, f_quantile(p, df, jnp.inf))
 
 

@@ -34,7 +34,16 @@ _EXP_SERIES = tuple((-1) ** k / math.factorial(k + 1) for k in range(5))
 
 @jax.jit
 def t_sf(x: ArrayLike, df: ArrayLike) -> Array:
-    """P(T > x) for Student's t with `df` degrees of freedom, which may be infinite."""
+    """P(T > x) for Student's t with `df` degrees of freedom, which may be infinite.
+
+    Args:
+        x: The threshold.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(nj.distributions.t_sf(2.23, 10)), 3)
+        0.025
+    """
     x, df = as_floats(x, df)
     df = finite_df(df)
     infinite = jnp.isinf(x)
@@ -46,13 +55,31 @@ def t_sf(x: ArrayLike, df: ArrayLike) -> Array:
 
 @jax.jit
 def t_cdf(x: ArrayLike, df: ArrayLike) -> Array:
-    """P(T ≤ x) for Student's t with `df` degrees of freedom, which may be infinite."""
+    """P(T ≤ x) for Student's t with `df` degrees of freedom, which may be infinite.
+
+    Args:
+        x: The threshold.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(nj.distributions.t_cdf(2.23, 10)), 3)
+        0.975
+    """
     return t_sf(-jnp.asarray(x, dtype=float), df)
 
 
 @jax.jit
 def t_quantile(p: ArrayLike, df: ArrayLike) -> Array:
-    """The x with P(T ≤ x) = p. For a small upper tail q, use `-t_quantile(q, df)`."""
+    """The x with P(T ≤ x) = p. For a small upper tail q, use `-t_quantile(q, df)`.
+
+    Args:
+        p: The probability of the lower tail.
+        df: The degrees of freedom.
+
+    Examples:
+        >>> round(float(nj.distributions.t_quantile(0.975, 10)), 2)
+        2.23
+    """
     p, df = as_floats(p, df)
     df = finite_df(df)
     tail = jnp.where(p < 0.5, p, 1 - p)

@@ -43,6 +43,14 @@ def example(name: str) -> pd.DataFrame:
     | `milk` | Milk yield of daughters of dams within sires | Gill (1981), in Verdooren (1988) |
     | `three_stage` | A fictitious unbalanced three-stage design | Verdooren (1988) |
     | `varieties` | Two varieties at three places, with an empty cell | Verdooren (1988) |
+
+    Args:
+        name: One of those in the table.
+
+    Examples:
+        >>> data = nj.example("bulls")
+        >>> data.shape, data.attrs["formula"]
+        ((35, 2), 'y ~ 1 + (1 | bull)')
     """
     import pandas as pd
 

@@ -59,6 +59,12 @@ class AnovaTable(Tabular):
         slopes: For each stratum, the coefficients that least squares finds in it alone.
         products: For each stratum, the sums of squares and products of those columns and of the response,
             about their means, as `products[stratum][first][second]`.
+
+    Examples:
+        >>> anova = nj.fit("y ~ (1 | bull)", nj.example("bulls")).anova()
+        >>> anova.to_frame()["source"].tolist()
+        ['bull', 'residual']
+        >>> plain, csv = anova.to_dict(), anova.table().to_csv()
     """
 
     method: str

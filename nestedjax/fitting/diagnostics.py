@@ -51,6 +51,13 @@ class Diagnostics(Tabular):
             transformation of Fuller and Battese (1973). Structured errors are whitened first.
         normalised: `conditional`, freed of the errors' own variances and correlations, as in nlme.
         leverage: The derivative of a row's fitted value in its response, at the estimated variances.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> diagnostics = fit.diagnostics()
+        >>> len(diagnostics.to_frame())
+        68
+        >>> html = diagnostics.table().to_html()
     """
 
     rows: np.ndarray

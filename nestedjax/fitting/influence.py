@@ -52,6 +52,13 @@ class Influence(Tabular):
         variance_covratio: The same for the inverse information of the variances and covariances.
         converged: False where the fit without the unit failed. Its entries are then NaN.
         warnings: Why entries are NaN, as sentences.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> influence = fit.diagnostics().influence("dialyzer")
+        >>> len(influence.to_frame())
+        17
+        >>> html = influence.table().to_html()
     """
 
     labels: list[Any]

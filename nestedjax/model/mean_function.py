@@ -30,6 +30,11 @@ class Blocks:
 
     A mini-batch is an array of block numbers, which may be traced. Every block is padded to the size of the
     largest, so that all batches of one length share a compiled program. `len` gives the number of blocks.
+
+    Examples:
+        >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> model.blocks
+        Blocks(17 blocks of at most 4 rows)
     """
 
     def __init__(self, design: Design) -> None:
@@ -71,7 +76,16 @@ class Blocks:
         return f"Blocks({len(self)} blocks of at most {self._rows.shape[1]} rows)"
 
     def rows(self, batch: ArrayLike) -> Array:
-        """Return the positions of a batch's rows among the model's, as a vector. Padding repeats a row."""
+        """Return the positions of a batch's rows among the model's, as a vector. Padding repeats a row.
+
+        Args:
+            batch: Block numbers, from 0.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> model.blocks.rows([0, 2]).tolist()
+            [0, 1, 2, 3, 8, 9, 10, 11]
+        """
         return jnp.asarray(self._rows)[self._checked(batch)].ravel()
 
     def loglik(
@@ -89,6 +103,12 @@ class Blocks:
             residuals: The response less its mean, at `rows(batch)`.
             batch: Block numbers, from 0. A traced one that is out of range gives NaN.
             covariances: Those of correlated terms.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> residuals = (model.y - model.x @ [-174.0, 4.41])[model.blocks.rows([0, 2])]
+            >>> round(float(model.blocks.loglik([1800.0, 875.0], residuals, [0, 2])), 1)
+            -39.2
         """
         chosen = self._checked(batch)
         flat = column("residuals, at blocks.rows(batch),", residuals, chosen.size * self._rows.shape[1])

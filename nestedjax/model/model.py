@@ -55,6 +55,11 @@ class Model:
         covariance_names: The order of `Params.covariances`.
         structure_names: The order of `Params.structure`: correlations, ranges, powers and loadings. A method
             that takes `variances` takes these as `structure`, and needs them if there are any.
+
+    Examples:
+        >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> model.n_obs, model.coef_names, model.variance_names
+        (68, ['Intercept', 'x'], ['dialyzer', 'residual'])
     """
 
     def __init__(
@@ -111,7 +116,17 @@ class Model:
         return mean_function.Blocks(self._design)
 
     def simulate(self, key: Array | int, params: Params) -> Array:
-        """Draw a normal response of shape (n,), with rows in the data's order. `key` may be a seed."""
+        """Draw a normal response of shape (n,), with rows in the data's order.
+
+        Args:
+            key: A JAX random key, or a whole number to seed one.
+            params: The true coefficients and variances.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> model.simulate(0, nj.Params([-174.0, 4.41], [1800.0, 875.0])).shape
+            (68,)
+        """
         design, key = self._design, _key(key)
         truth = components(design, params.variances, params.covariances, params.structure)
         return programs.simulate(design.problem(), key, coefficients(design, params.coef), truth)
@@ -119,7 +134,20 @@ class Model:
     def loglik(
         self, params: Params, y: ArrayLike, *, x: Given = None, z: Slopes = None, weights: Given = None
     ) -> Array:
-        """Return the log-likelihood, with all its constants. `x`, `z` and `weights` are as for `estimate`."""
+        """Return the log-likelihood, with all its constants.
+
+        Args:
+            params: Where to evaluate it.
+            y: A response, of shape (n,).
+            x: As for `estimate`.
+            z: As for `estimate`.
+            weights: As for `estimate`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> round(float(model.loglik(nj.Params([-174.0, 4.41], [1800.0, 875.0]), model.y)), 1)
+            -344.7
+        """
         design, rows = self._design, replacements(self._design, x, z, weights)
         at = components(design, params.variances, params.covariances, params.structure)
         coef = coefficients(design, params.coef) if rows.x is None else numbers("coef", params.coef)
@@ -140,7 +168,19 @@ class Model:
     ) -> Array:
         """Return the REML log-likelihood (Patterson and Thompson 1971), with lme4's constants.
 
-        `x`, `z` and `weights` are as for `estimate`.
+        Args:
+            variances: In the order of `variance_names`.
+            y: A response, of shape (n,).
+            covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
+            x: As for `estimate`.
+            z: As for `estimate`.
+            weights: As for `estimate`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> round(float(model.restricted_loglik([1800.0, 875.0], model.y)), 1)
+            -343.9
         """
         at = components(self._design, variances, covariances, structure)
         return programs.marginal_loglik(
@@ -155,7 +195,20 @@ class Model:
         covariances: Given = None,
         structure: Given = None,
     ) -> Array:
-        """Return the log-likelihood of a response less any mean. The formula's fixed part plays no role."""
+        """Return the log-likelihood of a response less any mean. The formula's fixed part plays no role.
+
+        Args:
+            variances: In the order of `variance_names`.
+            residuals: The response less its mean, of shape (n,).
+            covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> residuals = model.y - model.x @ [-174.0, 4.41]
+            >>> round(float(model.residual_loglik([1800.0, 875.0], residuals)), 1)
+            -344.7
+        """
         at = components(self._design, variances, covariances, structure)
         return programs.residual_loglik(
             self._design.problem(), column("residuals", residuals, self.n_obs), at
@@ -178,6 +231,12 @@ class Model:
             variances: In the order of `variance_names`.
             covariances: Those of correlated terms.
             structure: In the order of `structure_names`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> covariance = model.mean_covariance(lambda slope: slope * model.x[:, 1], 4.41, [1800.0, 875.0])
+            >>> round(float(covariance[0, 0]) ** 0.5, 3)
+            0.024
         """
         at = components(self._design, variances, covariances, structure)
         return mean_function.mean_covariance(self._design, mean, parameters, at)
@@ -192,6 +251,12 @@ class Model:
             variances: In the order of `variance_names`.
             covariances: Those of correlated terms.
             structure: In the order of `structure_names`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> marginal = model.distribution(model.x @ [-174.0, 4.41], [1800.0, 875.0])
+            >>> round(float(marginal.log_prob(model.y)), 1)
+            -344.7
         """
         if find_spec("numpyro") is None:
             raise InputError(
@@ -216,8 +281,21 @@ class Model:
     ) -> dict[str, Array]:
         """Draw the random effects jointly, given the variances and the response less its mean.
 
+        Args:
+            key: A JAX random key, or a whole number to seed one.
+            variances: In the order of `variance_names`.
+            residuals: The response less its mean, of shape (n,).
+            covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
+
         Returns:
             Under the name of each random variance, one effect for each of its `levels`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> residuals = model.y - model.x @ [-174.0, 4.41]
+            >>> model.sample_effects(0, [1800.0, 875.0], residuals)["dialyzer"].shape
+            (17,)
         """
         at = components(self._design, variances, covariances, structure)
         return effects.sample_effects(self._design, _key(key), column("residuals", residuals, self.n_obs), at)
@@ -233,7 +311,17 @@ class Model:
     ) -> Array:
         """Return the gradient of the log-likelihood in the variances, the covariances and the structure.
 
-        For `method="ml"`, the coefficients are at their best for these variances.
+        Args:
+            variances: In the order of `variance_names`.
+            y: A response, of shape (n,).
+            method: `reml`, or `ml` with the coefficients at their best for these variances.
+            covariances: Those of correlated terms.
+            structure: In the order of `structure_names`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> [round(float(slope), 3) for slope in model.score([1000.0, 1000.0], model.y)]
+            [0.004, -0.002]
         """
         at = components(self._design, variances, covariances, structure)
         gradient = programs.score(
@@ -267,6 +355,11 @@ class Model:
             x: As for `estimate`.
             z: As for `estimate`.
             weights: As for `estimate`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> model.information([1800.0, 875.0]).shape
+            (2, 2)
         """
         if average and y is None:
             raise InputError("The average information depends on the response. Pass y= as well.")
@@ -302,7 +395,13 @@ class Model:
                 the estimate is NaN and `converged` is false.
             z: For a random slope, such as `x|a`, a column in the place of the data's.
             weights: Precision weights in the place of the model's. A zero deletes its row.
-            **options: The method's own, such as `prior=`, or for ML and REML an optax `optimizer=`.
+            **options: The method's own, as for `fit`: `optimizer=`, `prior=`, `truncate=`, `max_iterations=`,
+                `invariant=`, `variances=`, `variance_method=` and `g=`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> [round(float(variance), -1) for variance in model.estimate(model.y).variances]
+            [1800.0, 880.0]
         """
         estimator, rows = bind(self._design, method, **options), replacements(self._design, x, z, weights)
         if rows.is_changed and not is_general(method):
@@ -317,6 +416,16 @@ class Model:
 
         The result holds NumPy arrays. A data set that cannot be fitted has `converged` false, and
         spoils no other.
+
+        Args:
+            ys: The responses, of shape (data sets, n).
+            method: The estimator, as for `fit`.
+            **options: As for `estimate`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> model.estimate_many([model.y, 2 * model.y], "henderson3").variances.round(-1).tolist()
+            [[1800.0, 880.0], [7200.0, 3500.0]]
         """
         if is_traced(ys if isinstance(ys, Array) else None):
             return jax.vmap(lambda y: self.estimate(y, method, **options))(ys)
@@ -339,7 +448,23 @@ class Model:
         estimator: str = "reml",
         **options: Any,
     ) -> tuple[Array, Array]:
-        """Fit `y` by `estimator`, and return the two ends that `Fit.interval` would. A failure gives NaN."""
+        """Fit `y` by `estimator`, and return the two ends that `Fit.interval` would. A failure gives NaN.
+
+        Args:
+            y: A response, of shape (n,).
+            name: A coefficient, a variance or a contrast, as for `Fit.interval`.
+            of: Which quantity of that name, as for `Fit.interval`.
+            method: The kind of interval, as for `Fit.interval`.
+            level: The confidence level.
+            estimator: The estimator of the variances, as `method` is for `fit`.
+            **options: Those of `Fit.interval`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> low, high = model.interval(model.y, "x", method="wald", estimator="henderson3")
+            >>> round(float(low), 2), round(float(high), 2)
+            (4.35, 4.47)
+        """
         return pure.interval(
             self._design,
             response(self._design, y),
@@ -362,7 +487,23 @@ class Model:
         estimator: str = "reml",
         **options: Any,
     ) -> Any:
-        """Fit `y` by `estimator`, and return the `statistic`, `df` and `p` that `Fit.test` would."""
+        """Fit `y` by `estimator`, and return the `statistic`, `df` and `p` that `Fit.test` would.
+
+        Args:
+            y: A response, of shape (n,).
+            name: A coefficient, a term, a variance or a contrast, as for `Fit.test`.
+            of: Which quantity of that name, as for `Fit.test`.
+            method: The kind of test, as for `Fit.test`.
+            null: The value under the hypothesis.
+            estimator: The estimator of the variances, as `method` is for `fit`.
+            **options: Those of `Fit.test`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> outcome = model.test(model.y, "x", null=4.4, method="wald", estimator="henderson3")
+            >>> round(float(outcome.p), 1)
+            0.8
+        """
         return pure.test(
             self._design,
             response(self._design, y),
@@ -377,7 +518,15 @@ class Model:
     def sandwich(self, variances: Any, truth: Any, method: str = "reml") -> np.ndarray:
         """Return the sandwich covariance of the estimates at `variances`, for normal data with `truth`.
 
-        Each holds the variances, or is a `Params`, which can hold covariances too.
+        Args:
+            variances: Those of the fitted model; or a `Params`, which can hold covariances too.
+            truth: Those that generate the data, likewise.
+            method: `reml` or `ml`.
+
+        Examples:
+            >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+            >>> model.sandwich([1800.0, 875.0], [900.0, 875.0]).shape
+            (2, 2)
         """
         return misspecified_covariance(self._design, variances, truth, is_reml(method))
 

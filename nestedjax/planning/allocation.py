@@ -97,6 +97,11 @@ def design_information(
         sizes: Of a balanced design: the number of groups, of subgroups in each and so on, then of rows.
         rows: Instead, the rows of each innermost group, with one axis for each stage. Zero leaves one out.
         method: `reml` or `ml`.
+
+    Examples:
+        >>> information = nj.design_information([1.0, 1.0], sizes=[10, 4])
+        >>> round(float(information[0, 0]), 2)
+        2.88
     """
     at = numbers("variances", variances)
     if (sizes is None) == (rows is None):
@@ -143,6 +148,13 @@ def optimal_design(
 
     Raises:
         InputError: If an argument cannot be used, or the budget affords no design.
+
+    Examples:
+        >>> best = nj.optimal_design({"plot": 5, "rows": 1}, 100, {"plot": 1.0, "residual": 2.0}, "plot")
+        >>> best.to_dict()["sizes"]
+        {'plot': 10, 'rows': 5}
+        >>> best.table().columns
+        ['stage', 'total', 'within', 'each has']
     """
     stages = _stages(costs)
     names = [*stages, "rows"]

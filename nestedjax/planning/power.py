@@ -65,6 +65,13 @@ def power(
         null: The value under the hypothesis.
         alpha: The test's level.
         **options: The test's own. Ratios in `given=` count as true, unless a term's test has `variances`.
+
+    Examples:
+        >>> model = nj.Model("y ~ 1 + (1 | bull)", nj.example("bulls"))
+        >>> curve = nj.power(model, "bull", [0.5, 1.0])
+        >>> [round(float(power), 2) for power in curve.power]
+        [0.64, 0.85]
+        >>> table, plain, figure = curve.table(), curve.to_dict(), curve.plot()
     """
     design, alpha = design_of(model), checks.probability("alpha", alpha, 0.05)
     target = procedures.tested(design, name, of, null)
@@ -111,6 +118,11 @@ def negative_probability(model: Any, variances: Any = None, *, below: float = 0.
 
     Returns:
         The probability, under the name of each random variance.
+
+    Examples:
+        >>> model = nj.Model("y ~ 1 + (1 | bull)", nj.example("bulls"))
+        >>> round(nj.negative_probability(model, [0.1, 1.0])["bull"], 2)
+        0.33
     """
     design = design_of(model)
     design.require_linear("The analysis of variance", "Simulate the estimates with monte_carlo.")

@@ -117,6 +117,13 @@ def plan(
         alpha: The test's level.
         group_cost: What a group costs besides its rows, in rows. The cheapest design is chosen.
         subgroup_cost: Likewise.
+
+    Examples:
+        >>> design = nj.plan(ratio=0.5, size=4)
+        >>> design.groups, round(design.to_dict()["power"], 2)
+        (15, 0.82)
+        >>> design.table().columns
+        ['groups', 'size', 'rows', 'power']
     """
     if subgroup_ratio is None and (subgroups is not None or subgroup_cost):
         raise InputError("Subgroups need a subgroup ratio: their variance over the residual variance.")

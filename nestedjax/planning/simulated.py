@@ -92,6 +92,7 @@ def simulate_power(
         >>> curve = nj.simulate_power(model, "variety", {"block": [4, 20]}, **truth)
         >>> [round(power, 1) for power in curve.power]
         [0.4, 1.0]
+        >>> table, frame, plain, figure = curve.table(), curve.to_frame(), curve.to_dict(), curve.plot()
     """
     design, axes = design_of(model), _checked_sizes(sizes)
     truths, pilot = assumed(model, coef, variances, covariances, structure), Resized.of(design.frame, {})

@@ -59,7 +59,22 @@ class Table:
         notes: Sequence[str] = (),
         formats: Mapping[str, str] | None = None,
     ) -> "Table":
-        """Make a table of one dict a row. Its columns are all their keys, in order of appearance."""
+        """Make a table of one dict a row. Its columns are all their keys, in order of appearance.
+
+        Args:
+            records: The rows, each a dict from a column to its cell.
+            title: The line above the table.
+            notes: Sentences below it.
+            formats: For a heading, how to show its numbers, as in `Table`.
+
+        Examples:
+            >>> table = nj.Table.from_records([{"term": "x", "p": 0.03}])
+            >>> table.to_dict()["rows"]
+            [{'term': 'x', 'p': 0.03}]
+            >>> table.to_frame().shape
+            (1, 2)
+            >>> html, latex = table.to_html(), table.to_latex()
+        """
         listed = list(records)
         columns = list(dict.fromkeys(key for record in listed for key in record))
         rows = [[record.get(key) for key in columns] for record in listed]
@@ -85,6 +100,10 @@ class Table:
 
         Args:
             delimiter: The character between cells.
+
+        Examples:
+            >>> nj.Table.from_records([{"term": "x", "p": 0.03}]).to_csv(";").splitlines()
+            ['term;p', 'x;0.03']
         """
         buffer = io.StringIO()
         writer = csv.writer(buffer, delimiter=delimiter, lineterminator="\n")

@@ -55,6 +55,13 @@ class Study:
 
         Args:
             path: The file, such as `results.json`.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+            >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+            >>> study.save("results.json")
+            >>> nj.Study.load("results.json").to_dict() == study.to_dict()
+            True
         """
         try:
             record = json.loads(Path(path).expanduser().read_bytes())
@@ -87,6 +94,12 @@ class Study:
 
         Args:
             name: A printed one, `results`, `spread`, `intervals` or `tests`; or the `tidy` one of all.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+            >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+            >>> len(study.table("tidy").rows) == len(study.to_frame())
+            True
         """
         names = [*tables.LAYOUTS, "tidy"]
         if name not in names:
@@ -102,6 +115,11 @@ class Study:
 
         Args:
             path: A file whose name ends in `.json`, `.csv` (tidy), `.tex`, `.html` (a report) or `.txt`.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+            >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+            >>> study.save("results.csv")
         """
         write_file(path, self._written(Path(path).suffix.lower().lstrip(".")))
 
@@ -114,6 +132,11 @@ class Study:
             measure: Such as `bias`, `mse`, `coverage` or `rejection`.
             x: The label along the axis. By default, the one with the most values.
             parameters: Those to show. By default, all.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+            >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+            >>> study.plot("bias").savefig("bias.png")
         """
         from nestedjax.report.study import measure_figure
 
@@ -135,6 +158,12 @@ class Study:
         Returns:
             Columns `replicate`, `method`, `parameter`, `estimate` and `se`; if the study has intervals or
             tests, also `procedure`, `low`, `high` and `p`. What failed is NaN.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+            >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+            >>> study.estimates([7])["parameter"].tolist()
+            ['Intercept', 'a', 'residual']
         """
         import pandas as pd
 
@@ -170,6 +199,12 @@ class Study:
         Args:
             replicate: Its index, from 0.
             scenario: Its scenario's number, from 0.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | a)", nj.layout(a=5, rows=4))
+            >>> study = nj.monte_carlo(model, nj.Params([0.0], [0.5, 1.0]), "anova", replicates=200)
+            >>> study.response(7).shape
+            (20,)
         """
         plan, runner, count = self._regenerable(scenario)
         index = whole_number("The replicate", replicate, 0, count - 1)

@@ -85,6 +85,11 @@ class IntraBlock:
             icc: The true intraclass correlation, from 0 up to but not including 1; or an array of them.
             method: `combined`, `maximin`, `ols`, `unweighted` for T, or `gls` at the true correlation.
             g: The constant of `combined`.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | bull)", nj.example("bulls"))
+            >>> round(float(nj.intra_block(model).variance(0.5, "maximin")), 3)
+            0.102
         """
         target, factors = self._target, self._factors(method, g)
         try:
@@ -98,7 +103,15 @@ class IntraBlock:
     def efficiency(self, icc: Any, method: str = "combined", *, g: float | None = None) -> Any:
         """Return the variance of generalised least squares at the true correlation, over the estimator's.
 
-        The arguments are those of `variance`.
+        Args:
+            icc: As for `variance`.
+            method: As for `variance`.
+            g: As for `variance`.
+
+        Examples:
+            >>> model = nj.Model("y ~ 1 + (1 | bull)", nj.example("bulls"))
+            >>> round(float(nj.intra_block(model).efficiency(0.5, "ols")), 2)
+            0.92
         """
         return self.variance(icc, "gls") / self.variance(icc, method, g=g)
 
@@ -150,6 +163,11 @@ def intra_block(model: Any, coefficient: str = "Intercept") -> IntraBlock:
     Args:
         model: A `Model` or a fit, with one variance besides the residual's.
         coefficient: Its name.
+
+    Examples:
+        >>> model = nj.Model("y ~ 1 + (1 | bull)", nj.example("bulls"))
+        >>> nj.intra_block(model).error_df
+        29
     """
     design = design_of(model)
     design.require_linear("The intra-block theory", "Compare estimators with monte_carlo.")

@@ -51,7 +51,13 @@ def exact_moments(model: Any, truth: Any, method: str, **options: Any) -> Moment
         model: A `Model`, or a fit.
         truth: The true variances, with the residual's last; or `Params`.
         method: `anova`, `henderson3`, `seely`, `minque`, `minqe`, `aue`, `chaubey` or `one_step_ml`.
-        **options: The method's own, such as `prior=`.
+        **options: The method's own, as for `fit`: `prior=`, or `invariant=` for `seely`.
+
+    Examples:
+        >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> moments = nj.exact_moments(model, [1800.0, 875.0], "henderson3")
+        >>> [round(float(mse) ** 0.5, -1) for mse in moments.mse]
+        [720.0, 180.0]
     """
     design = design_of(model)
     design.require_linear("An exact formula for moments", "Use asymptotic_covariance, or monte_carlo.")
@@ -82,6 +88,11 @@ def asymptotic_covariance(model: Any, truth: Any, method: str = "reml") -> Array
         model: A `Model`, or a fit.
         truth: The true variances, with the residual's last; or `Params`.
         method: `reml` or `ml`.
+
+    Examples:
+        >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> round(float(nj.asymptotic_covariance(model, [1800.0, 875.0])[0, 0]) ** 0.5, -1)
+        720.0
     """
     design = design_of(model)
     require_method(method)
@@ -102,6 +113,11 @@ def cramer_rao_bound(model: Any, truth: Any, *, invariant: bool = False) -> Arra
         truth: The true variances, with the residual's last; or `Params`.
         invariant: Give the higher bound for estimators that adding Xβ to the response leaves unchanged.
             MINQUE attains it when its prior is true.
+
+    Examples:
+        >>> model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> round(float(nj.cramer_rao_bound(model, [1800.0, 875.0], invariant=True)[0]) ** 0.5, -1)
+        720.0
     """
     likelihood = "reml" if checks.flag("invariant", invariant) else "ml"
     return jnp.diagonal(asymptotic_covariance(model, truth, likelihood))

@@ -50,6 +50,14 @@ def iteration_path(fit: Any) -> IterationPath:
 
     Args:
         fit: A result of `fit`, by one of those methods.
+
+    Examples:
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"), "reml_em")
+        >>> path = nj.iteration_path(fit)
+        >>> round(float(path.loglik[-1]), 2)
+        -343.93
+        >>> path.table().columns
+        ['step', 'dialyzer', 'residual', 'loglik']
     """
     estimator = fit._estimator if isinstance(fit, Fit) else None
     estimator = estimator.untruncated if isinstance(estimator, Truncated) else estimator

@@ -32,6 +32,13 @@ def fuller_battese(model: Any, variances: Any = None, *, y: Any = None) -> Trans
         model: A `Model` or a fit, with nested random intercepts.
         variances: With the residual's last. A fit has its own, truncated at zero.
         y: Another response than the data's, of shape (n,).
+
+    Examples:
+        >>> import numpy as np
+        >>> fit = nj.fit("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+        >>> y, x = nj.fuller_battese(fit)
+        >>> np.linalg.lstsq(x, y)[0].round(1).tolist()
+        [-173.9, 4.4]
     """
     design = design_of(model)
     design.require_linear(

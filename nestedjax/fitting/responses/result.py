@@ -186,6 +186,12 @@ class Fits(Mapping[str, Fit]):
             adjust: As for `to_frame`.
             terms: As for `to_frame`.
             type: As for `to_frame`.
+
+        Examples:
+            >>> data = nj.example("dialyzers").assign(root=lambda frame: frame["y"] ** 0.5)
+            >>> fits = nj.fit("cbind(y, root) ~ x + (1 | dialyzer)", data)
+            >>> len(fits.table().rows)
+            8
         """
         columns = self._columns(adjust, terms, type, lambda labels, codes: np.array(labels, object)[codes])
         rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
@@ -201,6 +207,12 @@ class Fits(Mapping[str, Fit]):
         Returns:
             A table with the columns `response`, `term`, `df`, `denominator df`, `F` and `p`; with `adjust`,
             also `p_adjusted`.
+
+        Examples:
+            >>> data = nj.example("dialyzers").assign(root=lambda frame: frame["y"] ** 0.5)
+            >>> fits = nj.fit("cbind(y, root) ~ x + (1 | dialyzer)", data)
+            >>> fits.term_tests().to_frame()["response"].tolist()
+            ['y', 'root']
         """
         whole = self.table(adjust=adjust, terms=True, type=type)
         headings = {"response": "response", "name": "term", "numerator_df": "df", "df": "denominator df"}
@@ -211,7 +223,14 @@ class Fits(Mapping[str, Fit]):
         return Table(list(headings.values()), rows, title, self.warnings, {**whole.formats, "df": ".0f"})
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the results as plain data: what `nestedjax fit --json` prints."""
+        """Return the results as plain data: what `nestedjax fit --json` prints.
+
+        Examples:
+            >>> data = nj.example("dialyzers").assign(root=lambda frame: frame["y"] ** 0.5)
+            >>> fits = nj.fit("cbind(y, root) ~ x + (1 | dialyzer)", data)
+            >>> list(fits.to_dict())[:3]
+            ['format', 'version', 'formula']
+        """
         design, summary, tests = self._design, self._summary, self._tests()
         variances, covariances, structure = self._values.values()
 
