@@ -21,8 +21,8 @@ OVERVIEW = """{generated}
 
 # The papers reproduced
 
-nestedjax grew from five sources. One short script for each, in `experiments/papers/`, recomputes its results
-on the public interface. Each page sets the printed figures beside ours, and lists every disagreement.
+The results of five sources are recomputed on the public interface, each by a short script in
+`experiments/papers/`. Each page sets the printed figures beside ours, and lists every disagreement.
 
 {table}
 

@@ -10,8 +10,8 @@ from experiments.papers.page import ERRORS, Page
 from experiments.publishing import markdown
 
 TITLE = "The appendix on ML and REML"
-SOURCE = """An appendix of lemmas and S-PLUS functions for ML and REML in the one-way model. Our copy is the
-  appendix alone, and names no author or year."""
+SOURCE = """An appendix of lemmas and S-PLUS functions for ML and REML in the one-way model.
+  Author and year unknown."""
 INTRODUCTION = """
 The appendix lists the programs of a Monte-Carlo study, and none of its results. The study has five groups of
 five rows, or the same less one row, with a variance of 16 between groups and 4 within. This page runs it, and

@@ -13,7 +13,7 @@ from experiments.papers.printed import Cell
 
 TITLE = "The intra-block thesis"
 SOURCE = """*Improving on the Intra-Block Estimator via a Nonlinear Normal Equation Estimator*. A thesis that
-  extends Saleh (1987). Our copy names no author or year."""
+  extends Saleh (1987). Author and year unknown."""
 INTRODUCTION = """
 Chapter 5 tabulates the efficiency of estimators of the mean in eight unbalanced one-way designs, against
 generalised least squares at the true intraclass correlation γ. T is the unweighted mean of the group means,
