@@ -51,10 +51,19 @@ def require_distinguishable(design: StructuredDesign) -> None:
     probes = random.normal(size=(int(np.clip(_PROBE_FLOATS / (n * len(names)), 2, _MOST_PROBES)), n))
     with on_host():
         moved = np.asarray(_slopes(problem.effects, errors, design.compressed.without_x(probes), point))
-    if _dependence(moved, design.compressed) is None:
+    lengths = np.linalg.norm(moved, axis=(1, 2))
+    if _dependence(moved, lengths, design.compressed) is None:
         return
-    moved = np.tensordot(np.linalg.inv(design.parameters.jacobian(point)).T, moved, 1)
-    involved = [names[k] for k in _dependence(moved, design.compressed) or range(len(names))]
+    # A user's parameter is measured by its parts' lengths, since what is left of their sum may be rounding.
+    back = np.linalg.inv(design.parameters.jacobian(point)).T
+    moved, lengths = np.tensordot(back, moved, 1), np.abs(back) @ lengths
+    places = _dependence(moved, lengths, design.compressed) or range(len(names))
+    involved = [names[k] for k in places]
+    if not lengths[places[0]]:
+        raise InputError(
+            f"The data hold no information on {quoted(involved[0])}, since no group has rows for the effects "
+            "that it links. Write the term with diag(...), or check its grouping."
+        )
     if len(involved) == 1:
         raise InputError(
             f"The fixed effects leave no information on {quoted(involved[0])}. Remove the fixed factor "
@@ -77,9 +86,8 @@ def _slopes(effects: tuple[Effect, ...], errors: Errors, probes: Array, componen
     return jax.jacfwd(lambda at: jax.vmap(covary, (None, 0))(at, probes))(components).transpose(2, 0, 1)
 
 
-def _dependence(moved: np.ndarray, design: Compressed) -> list[int] | None:
+def _dependence(moved: np.ndarray, lengths: np.ndarray, design: Compressed) -> list[int] | None:
     """Return the first parameters whose (parameters, probes, n) products are dependent, if there are any."""
-    lengths = np.linalg.norm(moved, axis=(1, 2))
     own = (
         design.without_x(moved.reshape(-1, moved.shape[-1])).reshape(len(moved), -1)
         / np.where(lengths > 0, lengths, 1)[:, None]

@@ -1,5 +1,6 @@
 """A `residual=` on the data's rows: its checks, its parameters' names, and its arrays for the JAX layers."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,7 @@ class ErrorLayout:
             self.groups = Partition(codes, int(codes.max()) + 1)
         positions = [self._positions(part, len(factors)) for part in factors]
         if residual and factors:
+            _require_different(residual)
             _require_distinct(residual, self.groups, [own.values for own in positions])
         self.correlations = tuple(
             correlation_of(part.kind, own) for part, own in zip(factors, positions, strict=True)
@@ -180,6 +182,15 @@ def _coordinates(part: Part) -> Any:
     if not part.columns:
         return None
     return _codes(part)[None] + 0.0 if part.coordinates is None else part.coordinates.T
+
+
+def _require_different(residual: Residual) -> None:
+    for first, second in combinations(residual.correlations, 2):
+        if first.names == second.names:
+            raise InputError(
+                f"{quoted(residual.text)} has two correlations along {' + '.join(first.names)}. Keep one: "
+                "the factors of a product have their own columns, as in ar1(row):ar1(col)."
+            )
 
 
 def _require_distinct(residual: Residual, groups: Partition, positions: list[np.ndarray]) -> None:

@@ -158,6 +158,12 @@ def _expand(node: Node) -> _Sum:
         return _expand(inner)
     if isinstance(node, Call) and node.name in STRUCTURES:
         return _expand_structure(node)
+    match node:
+        case Call(arguments=(Chain(_, (("|", _),)), *_)) if node.name in ("toep", "exp"):
+            raise InputError(
+                f"In the formula, {node} is no term: the structures of terms are {', '.join(STRUCTURES)}. "
+                f"The errors may have this one, as in residual='{node.name}(time | g)'."
+            )
     if isinstance(node, Call) and node.function == "-":
         return _add_up([("-", node.arguments[0])])
     if isinstance(node, Call) and node.function == "offset":
