@@ -13,6 +13,7 @@ nav:
       - data.md
       - formulas.md
       - models.md
+      - structures.md
       - estimators.md
       - inference.md
       - exact.md
