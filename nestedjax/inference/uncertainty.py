@@ -105,7 +105,7 @@ class CurvatureMeter:
             return log_det + problem.n * jnp.log(scale), gram
 
         (_, gram), (log_det_slope, slope), (log_det_bend, bend) = differentiate_twice(parts, point)
-        covariance = invert_information(gram.xx)
+        covariance = invert_information(gram.xx, unroll=problem.unroll)
         step = covariance @ gram.xy
         turn = jnp.einsum("ab,ibc->iac", covariance, slope.xx)
         slopes = -turn @ covariance[None]
@@ -119,14 +119,14 @@ class CurvatureMeter:
         # A residual variance that has run to zero leaves only rounding error here, and counts as known.
         identified = expected[-1, -1] > jnp.finfo(point.dtype).eps ** 0.6 * problem.n
         free = effective(sample, expected) & ((jnp.arange(point.size) < point.size - 1) | identified)
-        on_face, hessian = _inverse_on_face(problem.cone, point, free), q_bend / 2 - expected
+        on_face, hessian = _inverse_on_face(problem.cone, point, free, problem.unroll), q_bend / 2 - expected
         if linear is not sample:  # The observed information also holds the curvature of V.
             hessian = -jax.hessian(lambda at: marginal_loglik(sample, at * residual, self.reml))(point)
         observed = on_face(gradient, hessian)
         usable = self.maximised & jnp.all(jnp.isfinite(observed))
         observed = jnp.where(usable, observed, on_face(0 * gradient, expected))
         of_scale = ~self.known[1] * 2 / problem.df(True) * jnp.outer(point, point)
-        spread = invert_information(expected, free)
+        spread = invert_information(expected, free, problem.unroll)
         # Φ − Σ Wᵢⱼ ∂²Φ/∂θᵢ∂θⱼ is Kenward and Roger's formula, for the V that is linear in θ.
         correction = covariance @ jnp.tensordot(spread, bend.xx, 2) @ covariance
         adjusted = covariance + correction + 2 * jnp.einsum("ij,iab,jbc->ac", spread, turn, slopes)
@@ -144,11 +144,11 @@ class CurvatureMeter:
         )
 
 
-def _inverse_on_face(cone: Cone, point: Array, free: Array) -> Callable[[Array, Array], Array]:
+def _inverse_on_face(cone: Cone, point: Array, free: Array, unroll: bool) -> Callable[[Array, Array], Array]:
     """Return the map from the gradient and Hessian of −ℓ to its inverse Hessian along a point's face."""
     if not cone.blocks:
         return lambda _, hessian: invert_information(
-            hessian, free & ((point != 0) | (jnp.arange(point.size) >= cone.floor.size))
+            hessian, free & ((point != 0) | (jnp.arange(point.size) >= cone.floor.size)), unroll
         )
     chart, z = cone.chart(point[:-1])
     free, coordinates = jnp.append(chart.interior(z), True) & free, jnp.append(z, 1)

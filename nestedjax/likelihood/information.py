@@ -16,9 +16,11 @@ from jax.scipy.linalg import solve_triangular
 from nestedjax.likelihood.criteria import marginal_loglik, regress, split
 from nestedjax.likelihood.derivatives import Expansion, expand
 from nestedjax.likelihood.problem import Sample
+from nestedjax.structures import unrolled
 
 # At a residual variance of one, a parameter with less information than this has no effect on V.
 _IDLE = 1e-9
+_TINY = 4  # In a batch, a matrix up to this order is inverted sooner entry by entry than by LAPACK.
 
 
 def linearised(sample: Sample, ratios: Array) -> Sample:
@@ -31,11 +33,17 @@ def linearised(sample: Sample, ratios: Array) -> Sample:
     )
 
 
-def invert_information(matrix: Array, free: Array | None = None) -> Array:
+def invert_information(matrix: Array, free: Array | None = None, unroll: bool = False) -> Array:
     """Invert a positive definite matrix, or its free rows and columns. Any other gives NaN."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     kept = True if free is None else free[:, None] & free[None]
-    half = solve_triangular(jnp.linalg.cholesky(jnp.where(kept, matrix, identity)), identity, lower=True)
+    own = jnp.where(kept, matrix, identity)
+    if unroll and 0 < len(matrix) <= _TINY:
+        lower, pivots = unrolled.factor(lambda i, j: own[i, j], len(own))
+        rows = zip(unrolled.forward(lower, list(identity)), pivots, strict=True)
+        parts = (row[:, None] * row[None] / jnp.where(pivot > 0, pivot, jnp.nan) for row, pivot in rows)
+        return jnp.where(kept, sum(parts), 0)
+    half = solve_triangular(jnp.linalg.cholesky(own), identity, lower=True)
     return jnp.where(kept, half.T @ half, 0)
 
 

@@ -84,7 +84,7 @@ def curves_by_group(rows: Rows, x: np.ndarray, x_name: str, joined: bool) -> Fig
     _tick_wholes(axes[0], x)
     legend_above(figure, axes)
     which = _selection(rows.group, len(shown), len(rows.levels))
-    figure.supxlabel(f"{label(x_name)}, for each {which}", fontsize=10)
+    figure.supxlabel(label(x_name) + f", for each {which}" * (len(rows.levels) > 1), fontsize=10)
     figure.supylabel(label(rows.response), fontsize=10)
     return figure
 

@@ -254,7 +254,7 @@ def meanings(result: Result) -> Iterator[str]:
                 row["group"] or not result["weighted"]
             )
             is_whole &= "power|residual" not in result["structure"] or bool(row["group"])
-            share = result["shares"].get(name) if is_whole else None
+            share = result["shares"].get(name) if is_whole and len(result["shares"]) > 1 else None
             part = (
                 "" if share is None else f": {_percent(share)} of the variance that the fixed effects leave"
             )
