@@ -4,7 +4,8 @@ The profile holds the quantity by a stiff penalty, and so needs no coordinates i
 """
 
 import dataclasses
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,8 @@ from nestedjax.structures.base import Gram, pytree
 
 # The penalty at one standard error. The profile errs by about its inverse squared.
 _STIFFNESS = 300.0
+# Near a bound the standard error can be far too large. A penalty above this share of the rise is stiffened.
+_SLACK, _STIFFER, _ROUNDS = 0.01, 100.0, 5
 # An end that lies this far from the estimate, in the logarithm of the quantity, is taken to be its bound.
 _FARTHEST = 12.0
 
@@ -118,6 +121,15 @@ class Penalty:
         return one_sided, one_sided & (self.quantity.at(components) <= null)
 
 
+class _Search(NamedTuple):
+    """Where a search ended, whether it fell too far short of the value, and how often it has run."""
+
+    point: Array
+    converged: Array
+    slack: Array
+    rounds: Array
+
+
 class _Penalised:
     """One sample's profile deviance. A point of its search is the ratios, then the residual's log-growth.
 
@@ -157,14 +169,14 @@ class _Penalised:
         deviance = log_det + penalty.reml * log_det_x + problem.df(penalty.reml) * point[-1] + rss / residual
         return deviance, row @ (sample.pilot + step), jnp.where(self.is_contrast, -negative * residual, 1)
 
-    def _deviance(self, sample: Sample, value: Array, point: Array) -> tuple[Array, Array]:
+    def _deviance(self, sample: Sample, value: Array, stiffness: Array, point: Array) -> tuple[Array, Array]:
         """Return the deviance, and the penalty for missing the value."""
         deviance, contrast, variance = self._parts(sample, point)
         components = jnp.append(point[:-1], 1) * self.residual * jnp.exp(point[-1])
         reached = jnp.where(self.is_contrast, value, self.penalty.quantity.at(components, self.floor))
         miss = jnp.arcsinh(reached / self.spread) - jnp.arcsinh(value / self.spread)
         held = jnp.where(self.is_contrast, contrast - value, 0) ** 2 / variance
-        return deviance + held, _STIFFNESS * jnp.where(self.is_contrast, 0, miss / self.error) ** 2
+        return deviance + held, stiffness * jnp.where(self.is_contrast, 0, miss / self.error) ** 2
 
     def rise(self, value: Array, enough: Any = 0) -> Array:
         """Return the profile deviance at a value, above its minimum.
@@ -172,16 +184,25 @@ class _Penalised:
         A search that fails gives an upper bound, which is returned if it is below `enough`; else NaN.
         """
         frozen, fixed = jax.lax.stop_gradient((self.sample, value))
-        surface = curved_surface(
-            lambda at: jnp.add(*self._deviance(frozen, fixed, at)), self.cone, frozen.problem.n
-        )
-        found = jax.lax.map(lambda start: climb(surface, start), self.starts)
-        best = jnp.argmin(jnp.nan_to_num(found.deviance, nan=jnp.inf) - 1e-3 * found.converged)
-        deviance, penalty = self._deviance(self.sample, value, jax.lax.stop_gradient(found.ratios[best]))
+
+        def search(state: _Search) -> _Search:
+            stiffness = _STIFFNESS * _STIFFER**state.rounds
+            parts = partial(self._deviance, frozen, fixed, stiffness)
+            surface = curved_surface(lambda at: jnp.add(*parts(at)), self.cone, frozen.problem.n)
+            found = jax.lax.map(partial(climb, surface), self.starts.at[0].set(state.point))
+            best = jnp.argmin(jnp.nan_to_num(found.deviance, nan=jnp.inf) - 1e-3 * found.converged)
+            deviance, penalty = parts(found.ratios[best])
+            slack = penalty > _SLACK * (deviance - jax.lax.stop_gradient(self.least)) + 1e-4
+            return _Search(found.ratios[best], found.converged[best], slack, state.rounds + 1)
+
+        start = _Search(self.starts[0], jnp.array(False), jnp.array(True), jnp.zeros_like(fixed))
+        last = jax.lax.while_loop(lambda state: state.slack & (state.rounds < _ROUNDS), search, start)
+        stiffness, point = jax.lax.stop_gradient((_STIFFNESS * _STIFFER ** (last.rounds - 1), last.point))
+        deviance, penalty = self._deviance(self.sample, value, stiffness, point)
         # The search stops short of the value. The rest of the way is exact where the profile is quadratic.
         rest = penalty + penalty**2 / jnp.maximum(deviance - self.least, 20 * penalty + 1e-12)
         rise = deviance - self.least + penalty + jax.lax.stop_gradient(rest)
-        return jnp.where(found.converged[best] | (rise < enough), rise, jnp.nan)
+        return jnp.where(last.converged | (rise < enough), rise, jnp.nan)
 
     def ends(self, threshold: Array) -> Array:
         """Return the values on either side at which the rise equals a threshold."""

@@ -31,7 +31,7 @@ from nestedjax.runtime.compiling import batch_jit, quick_jit, repays_tuning
 _DEAR = 3e7
 _OVERHEAD = 2000
 _FEW, _SHARED_CHUNK = 8, 64
-_MASKED_FLOATS = 2**16
+_MASKED_FLOATS = 2**19
 # A component whose relative variance is above this may not be identified, so its design gets the full checks.
 _DOUBTFUL = 1e6
 
