@@ -49,7 +49,7 @@ class Pattern:
         keys = np.append(keys, np.arange(self.head, self.size) * (self.size + 1))
         self._indices = (keys % self.size).astype(np.int32)
         self._starts = np.searchsorted(keys, np.arange(self.size + 1) * self.size).astype(np.int32)
-        self._entries = rows, columns
+        self.entries = rows, columns
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -63,7 +63,7 @@ class Pattern:
     @cached_property
     def places(self) -> Places:
         """Where a selected inverse holds the matrix's own entries."""
-        return self.schedule.locate(*self._entries)
+        return self.schedule.locate(*self.entries)
 
     def factor(self, values: np.ndarray) -> "Factor":
         """Factor the matrix with these values. One that is not positive definite is a `LinAlgError`."""

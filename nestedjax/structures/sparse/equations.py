@@ -144,11 +144,15 @@ class Point:
         self.block_inverse = own.blocks.invert(parameters) if own.blocks else None
         weights = [] if self.block_inverse is None else self.block_inverse.weights.ravel()
         self._products = own.pieces @ np.append(1.0, weights)
-        values = own.prior.copy()
+        self.factor = own.pattern.factor(self.values())
+        own.progress.factorisations += 1
+
+    def values(self) -> np.ndarray:
+        """Return the entries of C."""
+        values = self.equations.prior.copy()
         for link, both in self._link_roots():
             values[link.entries] += np.dot(self._products[link.entries].reshape(-1, len(both)), both).ravel()
-        self.factor = own.pattern.factor(values)
-        own.progress.factorisations += 1
+        return values
 
     def _link_roots(self) -> list[tuple[Link, np.ndarray]]:
         links = self.equations.links
