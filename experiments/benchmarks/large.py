@@ -136,10 +136,11 @@ def solvers(case: str, scale: float) -> dict[str, float]:
     found["ours_inverse"] = best_time(point.factor.inverse, 2)[0]
     solver = qdldl.Solver(upper, upper=True)
     found["qdldl"] = best_time(lambda: solver.update(upper, upper=True), 1 if case == "herds" else 3)[0]
-    with jax.enable_x64(True):  # sparsax remembers a factor, so each pass gets other values.
-        factor = lambda: sparsax.logdet(
-            rows, columns, values * next(growth), pattern.size
-        ).block_until_ready()  # noqa: E731
+
+    def factor() -> None:  # sparsax remembers a factor, so each pass gets other values.
+        sparsax.logdet(rows, columns, values * next(growth), pattern.size).block_until_ready()
+
+    with jax.enable_x64(True):
         found["cholmod"] = best_time(factor, 2 if case == "herds" else 4)[0]
         if case != "herds":
             start = time.perf_counter()
