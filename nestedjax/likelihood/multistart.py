@@ -15,7 +15,7 @@ from jax import Array
 
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.criteria import profiled_deviance
-from nestedjax.likelihood.derivatives import Expansion
+from nestedjax.likelihood.derivatives import Expansion, traced_once
 from nestedjax.likelihood.newton import LocalMaximum, Optimizer, Surface, climb
 from nestedjax.likelihood.problem import Sample
 from nestedjax.likelihood.search import peaks
@@ -66,7 +66,7 @@ class Lattice:
 
 def curved_surface(deviance: Callable[[Array], Array], cone: Cone, n: Array) -> Surface:
     """Return a deviance that may have many parameters, and be flat in some, ready to climb."""
-    eps = jnp.finfo(n.dtype).eps
+    eps, deviance = jnp.finfo(n.dtype).eps, traced_once(deviance, jnp.zeros(cone.size, n.dtype))
 
     def expansion(ratios: Array) -> Expansion:
         def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
