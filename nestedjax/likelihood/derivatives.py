@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 Objective = Callable[[Sequence[Array]], Array]
 _In, _Out = TypeVar("_In"), TypeVar("_Out")
@@ -27,6 +26,8 @@ class Expansion(NamedTuple):
 
 def traced_once(function: Callable[[_In], _Out], example: _In) -> Callable[[_In], _Out]:
     """Trace a function now, and return one that replays its primitives, which is quicker to transform."""
+    from jax.extend.core import jaxpr_as_fun  # Slow to import, and a stored program needs no tracing.
+
     program, shape = jax.make_jaxpr(function, return_shape=True)(example)
     tree = jax.tree.structure(shape)
     return lambda argument: jax.tree.unflatten(tree, jaxpr_as_fun(program)(*jax.tree.leaves(argument)))

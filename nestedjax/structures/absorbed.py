@@ -14,7 +14,7 @@ from jax import Array
 
 from nestedjax.runtime.precision import in_full_precision
 from nestedjax.structures.base import Gram, Ratios, pool_products, pytree, spread, static
-from nestedjax.structures.elementary import times
+from nestedjax.structures.elementary import repeat, times
 from nestedjax.structures.strata import Strata
 
 
@@ -92,9 +92,7 @@ def _inverted(matrix: Array) -> tuple[Array, Array]:
         update = jnp.where(own, -1, column)[:, None] * (jnp.where(own, 1, row) / pivot)[None]
         return log_det + jnp.log(pivot), jnp.where(own[:, None] | own[None], 0, rest) - update
 
-    return jax.lax.fori_loop(
-        np.uint32(0), np.uint32(len(matrix)), step, (jnp.zeros((), matrix.dtype), matrix)
-    )
+    return repeat(len(matrix), step, (jnp.zeros((), matrix.dtype), matrix))
 
 
 @_inverted.defjvp

@@ -3,7 +3,8 @@
 Each rule is written in the operation's own terms, so that it holds to any order.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from nestedjax.runtime.precision import in_full_precision
+
+_State = TypeVar("_State")
 
 
 @jax.custom_jvp
@@ -77,9 +80,7 @@ def sweep(xx: Array, xy: Array, yy: Array) -> tuple[Array, tuple[Array, Array, A
             yy - entry * entry / pivot,
         )
 
-    log_det, xx, xy, yy = jax.lax.fori_loop(
-        np.uint32(0), np.uint32(len(xy)), step, (jnp.zeros((), xx.dtype), xx, xy, yy)
-    )
+    log_det, xx, xy, yy = repeat(len(xy), step, (jnp.zeros((), xx.dtype), xx, xy, yy))
     return log_det, (-xx, xy, yy)
 
 
@@ -96,3 +97,10 @@ def _sweep_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def times(left: Array, right: Array) -> Array:
     """Contract the last axes. Over a batch, this fuses, where `@` would multiply tiny matrices one by one."""
     return jnp.sum(left * jax.lax.broadcast_to_rank(right, left.ndim), axis=-1)
+
+
+def repeat(count: int, step: Callable[[Array, _State], _State], state: _State) -> _State:
+    """Take `count` steps in a `while_loop`, which `runtime.lanes` can enter. `fori_loop` would scan."""
+    return jax.lax.while_loop(
+        lambda own: own[0] < count, lambda own: (own[0] + 1, step(*own)), (np.uint32(0), state)
+    )[1]
