@@ -81,15 +81,14 @@ def _size_classes(sizes: np.ndarray) -> tuple[Partition, np.ndarray]:
     return classes, sizes[classes.member]
 
 
-def _class_scatter(x: np.ndarray, classes: Partition) -> np.ndarray:
-    """Return Σ x xᵀ within each class, (p, p, classes)."""
+def _class_scatter(x: np.ndarray, classes: Partition, other: np.ndarray | None = None) -> np.ndarray:
+    """Return Σ x xᵀ, or Σ x otherᵀ, within each class, (p, p, classes)."""
+    other = x if other is None else other
     require_memory(4 * len(x) ** 2 * classes.count, f"{len(x)} fixed effects in {classes.count} strata")
     if classes.count == x.shape[1]:
-        return x[:, None, classes.member] * x[None, :, classes.member]
-    ends = np.cumsum(np.bincount(classes.codes))[:-1]
-    return np.stack(
-        [part @ part.T for part in np.split(x[:, np.argsort(classes.codes)], ends, axis=1)], axis=-1
-    )
+        return x[:, None, classes.member] * other[None, :, classes.member]
+    members = np.split(np.argsort(classes.codes), np.cumsum(np.bincount(classes.codes))[:-1])
+    return np.stack([x[:, own] @ other[:, own].T for own in members], axis=-1)
 
 
 def _one_term(design: Compressed, pad: Padding, general: bool) -> Choice:
@@ -209,12 +208,12 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
         parents=pad(parents.codes),
         classes=pad(classes.codes),
         share=pad(share),
-        x=pad(deviation),
+        x=pad(means),
         sizes=few(sizes),
         counts=few(pad(table.total(np.ones(root.size)).reshape(shape)), (0,)),
         x_centre=pad(centre),
         x_sums=x_sums.reshape(len(x_sums), x_sums[0].size),
-        xx=few(_class_scatter(deviation, classes)),
+        xx=few(_class_scatter(means, classes, deviation)),
         levels=(levels[0], Level(None, levels[1].groups, levels[1].slot), *levels[2:]),
     )
     return Choice(pooled, table.count * (len(means) + 1) + 2 * parents.count * _entries(design))

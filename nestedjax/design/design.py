@@ -16,7 +16,7 @@ from nestedjax.design.few_levels import can_pad
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.design.identifiability import require_groups, require_identifiable
 from nestedjax.design.parameter_maps import LinearParameters, Parameters
-from nestedjax.design.search_grid import plan
+from nestedjax.design.search_grid import MOST_POINTS, plan
 from nestedjax.design.sparsity import analyse
 from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
@@ -194,7 +194,8 @@ class Design:
         choice = self.choice(design, single, rowwise)
         cone, grid = plan(design.outline, choice.cost, single, self._effective_groups)
         if pad.points and grid.whole:  # The spacing stays, so that a climb starts where it would without.
-            counts = (Padding(True, pad.points).size(max(grid.counts)),) * len(grid.counts)
+            most = min(Padding(True, pad.points).size(max(grid.counts)), MOST_POINTS[len(grid.counts) - 1])
+            counts = (max(most, *grid.counts),) * len(grid.counts)
             grid = replace(grid, counts=counts, thorough=grid.thorough or self._thorough)
         effects = tuple(effect_of(term, pad) for term in design.terms)
         return self._problem(design, single, choice.structure, effects, cone, grid), choice.cost

@@ -49,7 +49,7 @@ def require_identifiable(design: Compressed, n: int, names: list[str]) -> float:
     elif len(names) > _MOST_EXACT:
         products, unprojected = probed_products(design)
     else:
-        products, unprojected = _pattern_products(design, n - p, len(names))
+        products, unprojected = pattern_products(design, n - p, len(names))
     labels = ["residual", *names]
     for last in range(1, len(labels)):
         if products[last, last] <= _CONFOUNDED * unprojected[last - 1]:
@@ -108,7 +108,7 @@ def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str
 
 
 def probed_products(design: Compressed) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate `_pattern_products` from random vectors. Patterns are dependent just when their images are."""
+    """Estimate `pattern_products` from random vectors. Patterns are dependent just when their images are."""
     count, m = 1 + max(len(term.z) for term in design.terms), design.x.shape[1] * design.x.shape[2]
     ratios, within = (
         sum(len(term.z) * (len(term.z) + 1) // 2 for term in design.terms),
@@ -128,7 +128,7 @@ def probed_products(design: Compressed) -> tuple[np.ndarray, np.ndarray]:
     return products / count, sizes / count
 
 
-def _pattern_products(design: Compressed, df: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+def pattern_products(design: Compressed, df: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Return tr(M Vₖ M Vₗ), with the residual first and M the projection off X; and tr(VₖVₖ).
 
     These are inner products of blocks of ZᵀMZ, each a sparse matrix less one of low rank.

@@ -1,12 +1,14 @@
 """The scales of a design's ratios, and the grid on which to look for maxima."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from nestedjax.design.basis import CellTerm, Compressed
+from nestedjax.design.identifiability import pattern_products
 from nestedjax.likelihood.cone import Cone
-from nestedjax.likelihood.search import Grid
+from nestedjax.likelihood.search import ENOUGH, Grid
 
 # The grid goes this far past the ratio at which the design's least informed direction is half noise.
 REACH = 20.0
@@ -19,9 +21,11 @@ LINE_POINTS = 12
 # With fewer effective groups than this, a likelihood can be flat and bumpy, and gets a finer grid.
 FEW_GROUPS = 8
 FINER = 1.5
-# Arithmetic operations: the most for a whole grid, and the least at which a Hessian is dear.
+# Arithmetic operations: the most for a whole grid, the least at which a Hessian is dear, and the most for a
+# light evaluation.
 GRID_BUDGET = 4e7
 COSTLY = 2e6
+LIGHT = 5e4
 
 
 def plan(design: Compressed, cost: float, single: bool, effective_groups: float) -> tuple[Cone, Grid]:
@@ -51,7 +55,18 @@ def plan(design: Compressed, cost: float, single: bool, effective_groups: float)
     start[:count] = 0.3 * rows / typical
     order = tuple(np.argsort(-levels, kind="stable").tolist())
     spacing, thorough = span / (counts - 1), whole and (single or flat)
-    return cone, Grid(spacing, start, tuple(counts.tolist()), order, whole, thorough, bool(cost >= COSTLY))
+    grid = Grid(spacing, start, tuple(counts.tolist()), order, whole, thorough, bool(cost >= COSTLY))
+    if single or cost > LIGHT:
+        return cone, grid
+    moments = _moments(design, cone.size) if cone.blocks and design.is_nested and design.error_df >= FEW_GROUPS else None
+    near = np.float64(grid.near if flat else 0)
+    return cone, replace(grid, light=True, near=near, moments=moments, steps=np.int32(ENOUGH))
+
+
+def _moments(design: Compressed, count: int) -> Any:
+    """Solve for the ratios that equate each yᵀMVₖMy, over the residual variance, to its expectation."""
+    products, _ = pattern_products(design, 1, count)
+    return np.linalg.solve(products[1:, 1:], np.column_stack([-products[1:, 0], np.eye(count)]))
 
 
 def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | None:

@@ -26,8 +26,11 @@ def polish(table: Array, position: list[Array]) -> list[Array]:
     ]
     corner = [place.astype(jnp.int32) - WINDOW // 2 for place in centre]
     window = jax.lax.dynamic_slice(table, corner, (WINDOW,) * table.ndim, allow_negative_indices=False)
+    tiny = jnp.finfo(table.dtype).tiny
     to_powers = _TO_POWERS if table.ndim == 1 else np.kron(_TO_POWERS, _TO_POWERS)
-    powers = (to_powers.astype(table.dtype) @ window.ravel() / window.ravel()[0]).reshape(window.shape)
+    powers = (to_powers.astype(table.dtype) @ window.ravel() / (jnp.abs(window.ravel()[0]) + tiny)).reshape(
+        window.shape
+    )
 
     def polynomial(point: Sequence[Array]) -> Array:
         value = powers

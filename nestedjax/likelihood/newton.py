@@ -139,13 +139,15 @@ class _State(NamedTuple):
     steps: Array
 
 
-def climb(surface: Surface, start: Array, optimizer: Optimizer | None = None) -> LocalMaximum:
-    """Go from a point to a local maximum of the likelihood.
+def climb(
+    surface: Surface, start: Array, optimizer: Optimizer | None = None, most: Any = OTHER_STEPS
+) -> LocalMaximum:
+    """Go from a point to a local maximum of the likelihood, in at `most` so many steps.
 
     Whichever optimiser runs, the climb has converged when Newton's step in the free coordinates is
     negligible and the curvature is that of a maximum. That last step is taken.
     """
-    limit = NEWTON_STEPS if optimizer is None else OTHER_STEPS
+    limit = jnp.minimum(NEWTON_STEPS if optimizer is None else OTHER_STEPS, most)
 
     def advance(state: _State) -> _State:
         ratios = state.maximum.ratios

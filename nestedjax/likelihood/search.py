@@ -6,7 +6,8 @@ Where a whole grid would cost too much, lines through the first local maximum st
 """
 
 import itertools
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from jax import Array
 
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.interpolation import polish
-from nestedjax.likelihood.newton import LocalMaximum, Optimizer, Surface, climb
+from nestedjax.likelihood.newton import OTHER_STEPS, LocalMaximum, Optimizer, Surface, climb
 from nestedjax.structures.base import pytree, static, stored
 
-_NEAR = 0.5  # In deviance: more than a flat likelihood can gain between the points of its grid.
+ENOUGH = OTHER_STEPS
 
 
 @pytree
@@ -34,6 +35,12 @@ class Grid:
         thorough: Also climb from the near-best peaks of each face, the interior included, taken alone.
             With few groups, a maximum at zero and one inside can lie within a step of each other.
         costly: Steer by the average information, since exact Hessians are dear.
+        light: For a batch of small fits: interpolate between points, and take the lines' points at once.
+        near: How near to the best a face's peak must come, in deviance. A flat likelihood can gain less than
+            the default between the points of its grid.
+        moments: (ratios, 1 + ratios) takes sums of squares to a better start; or None. See `solver`.
+        steps: With fewer than `ENOUGH`, give up after one climb of so many steps, as unconverged. A batch
+            then does not wait for its slowest members, which can be gathered and fitted again.
     """
 
     spacing: Array
@@ -43,6 +50,10 @@ class Grid:
     whole: bool = static()
     thorough: bool = static()
     costly: bool = static()
+    light: bool = static(default=False)
+    near: Any = 0.5
+    moments: Array | None = None
+    steps: Any = ENOUGH
 
 
 class _Candidates(NamedTuple):
@@ -62,7 +73,7 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
-        found = _face_peaks(table) if grid.thorough else peaks(table, (True,) * table.ndim)
+        found = _face_peaks(table, grid.near) if grid.thorough else peaks(table, (True,) * table.ndim)
         candidates = _Candidates.of(found, None)
     else:
         unseen = jnp.full(sum(grid.counts), jnp.inf, dtype)
@@ -73,7 +84,7 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
         indices = jnp.arange(values.size, dtype=dtype)  # Floats, since argmin does not vectorise.
         index = jnp.max(jnp.where(values == lowest, indices, 0))
         start = _start(surface, grid, table, index) if points is None else points[index.astype(int)]
-        maximum = climb(surface, start, optimizer)
+        maximum = climb(surface, start, optimizer, grid.steps)
         rest = _Candidates.of(jnp.where(indices == index, jnp.inf, values), points)
         if not grid.whole:
             first = jnp.isinf(best.deviance) & jnp.isfinite(maximum.deviance)
@@ -84,7 +95,12 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
         return jax.tree.map(lambda new, old: jnp.where(higher, new, old), maximum, best), rest
 
     nowhere = LocalMaximum(grid.start * jnp.nan, jnp.full((), jnp.inf, dtype), jnp.zeros((), bool))
-    return jax.lax.while_loop(lambda state: state[1].lowest < jnp.inf, visit, (nowhere, candidates))[0]
+
+    def unfinished(state: tuple[LocalMaximum, _Candidates]) -> Array:
+        return (state[1].lowest < jnp.inf) & ((grid.steps >= ENOUGH) | jnp.isinf(state[0].deviance))
+
+    best, left = jax.lax.while_loop(unfinished, visit, (nowhere, candidates))
+    return best._replace(converged=best.converged & ~(left.lowest < jnp.inf))
 
 
 def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -> dict[int, Array]:
@@ -114,7 +130,7 @@ def peaks(table: Array, along: tuple[bool, ...]) -> Array:
     return jnp.where(peak, table, jnp.inf)
 
 
-def _face_peaks(deviance: Array) -> Array:
+def _face_peaks(deviance: Array, near: Array) -> Array:
     """Keep the peaks, and those of each face that come near the best. Others become +∞."""
     everywhere, apart = (True,) * deviance.ndim, deviance
     for axis in range(deviance.ndim):
@@ -124,17 +140,23 @@ def _face_peaks(deviance: Array) -> Array:
     for axis in range(deviance.ndim):
         zero, _, rest = jnp.split(apart, [1, 2], axis)
         apart = jnp.concatenate([zero, rest], axis)
-    return jnp.where(apart < jnp.min(apart) + _NEAR, apart, peaks(deviance, everywhere))
+    return jnp.where(apart < jnp.min(apart) + near, apart, peaks(deviance, everywhere))
 
 
 def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
-    """Return the ratios at a peak of the grid or, for a regular likelihood, at the peak between points."""
+    """Return the ratios at a peak of the grid or, for a batch, at the peak between points."""
     position = [index]
     for count in table.shape[:0:-1]:  # In floating point, since integer division does not vectorise.
         outer = jnp.floor((position[0] + 0.5) / count)
         position = [outer, position[0] - outer * count, *position[1:]]
-    if not grid.thorough and table.ndim <= 2:
-        position = polish(table, position)
+    if grid.light and table.ndim <= 2:
+        polished = polish(table, position)
+        if grid.thorough:  # A face's peak must stay on its face.
+            polished = [
+                jnp.where(own > 0, jnp.maximum(new, 0.5), 0)
+                for own, new in zip(position, polished, strict=True)
+            ]
+        position = polished
     chosen: dict[int, Array] = {}
     for variance, place in zip(grid.order, position, strict=True):
         chosen = _next_ratio(surface.cone, variance, chosen, grid.spacing[variance] * place)
@@ -154,7 +176,8 @@ def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
     units = np.eye(count, cone.size, dtype=ratios.dtype)
     moved = (scale[:, None] * jnp.expm1(z))[:, :, None] * units[:, None]
     points = (jnp.where(keep, ratios[None], 0)[:, None] + moved).reshape(-1, cone.size)
-    values = jax.lax.map(lambda point: surface.deviance(list(point)), points).reshape(z.shape)
+    each = jax.vmap if grid.light else lambda function: partial(jax.lax.map, function)
+    values = each(lambda point: surface.deviance(list(point)))(points).reshape(z.shape)
     own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:, -1])
     away = jnp.abs(z - own[:, None]) >= grid.spacing[:, None]
     return _Candidates.of(jnp.where(away, peaks(values, (False, True)), jnp.inf), points)

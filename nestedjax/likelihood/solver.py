@@ -1,11 +1,14 @@
 """ML and REML estimates: the global maximum over the cone, differentiable in the data."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from nestedjax.likelihood.cone import Chart
@@ -15,8 +18,12 @@ from nestedjax.likelihood.implicit import solved
 from nestedjax.likelihood.multistart import Lattice, maximise_structured
 from nestedjax.likelihood.newton import Optimizer, Surface
 from nestedjax.likelihood.problem import Sample, Solution
-from nestedjax.likelihood.search import maximise
+from nestedjax.likelihood.search import Grid, maximise
 from nestedjax.likelihood.sparse import starting_grid, with_host_steps
+from nestedjax.structures.base import pool
+from nestedjax.structures.elementary import times
+
+_INDICATORS = 2**12
 
 
 def likelihood_surface(sample: Sample, reml: bool) -> Surface:
@@ -43,6 +50,26 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
     )
 
 
+def _with_start(sample: Sample) -> Grid:
+    """Start from MINQUE(0), with the residual variance of the cells. On balanced data it is the maximum."""
+    problem, grid = sample.problem, sample.problem.grid
+    if grid.moments is None:
+        return starting_grid(sample)
+    residuals = sample.cells - (problem.x @ sample.cells + sample.within.xy) @ problem.x
+    forms = [jnp.zeros_like(sample.size)] * problem.cone.size
+    for effect in problem.effects:
+        sums = pool(effect.z * residuals[None], effect.codes, effect.levels, _INDICATORS)
+        for i, j in itertools.combinations_with_replacement(range(len(sums)), 2):
+            forms[effect.slots[i][j]] = (1 + (i != j)) * jnp.sum(sums[i] * sums[j])
+    ratios = (
+        times(grid.moments[:, 1:], jnp.stack(forms)) * (problem.error_df / sample.within.yy)
+        + grid.moments[:, 0]
+    )
+    variances = np.arange(ratios.size) < len(problem.cone.floor)
+    chart, z = problem.cone.chart(jnp.where(variances, jnp.maximum(ratios, 0), ratios))
+    return replace(grid, start=jnp.stack(chart.ratios(list(z))))  # The chart drops negative eigenvalues.
+
+
 def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None = None) -> Solution:
     """Return the ML or REML estimate. Derivatives come from the implicit function theorem."""
     frozen = jax.lax.stop_gradient(sample)
@@ -52,7 +79,7 @@ def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None =
     if structured:
         maximum = maximise_structured(frozen, reml, optimizer)
     else:
-        maximum = maximise(likelihood_surface(frozen, reml), starting_grid(frozen), optimizer)
+        maximum = maximise(likelihood_surface(frozen, reml), _with_start(frozen) , optimizer)
     chart, z = frozen.problem.cone.chart(maximum.ratios)
 
     def score(at: Array, data: tuple[Chart, Sample, Any]) -> Array:

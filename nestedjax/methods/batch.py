@@ -4,6 +4,7 @@ A job starts on a program that is quick to compile and that designs of like size
 it, a program for this design's own shapes is tuned in the background, and takes over when it is ready.
 """
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from nestedjax.design.design import Design
 from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
+from nestedjax.likelihood.search import ENOUGH, Grid
 from nestedjax.methods import sharing
 from nestedjax.runtime.chunks import (
     ACCELERATOR_FLOATS,
@@ -30,6 +32,7 @@ from nestedjax.runtime.chunks import (
     power_of_two_below,
 )
 from nestedjax.runtime.compiling import batch_jit, quick_jit
+from nestedjax.runtime.lanes import map_lanes
 from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 
 # Raw responses go through their one pass in smaller pieces still.
@@ -39,18 +42,22 @@ _CHUNKS_IN_A_CALL = 8
 _SHARED_CHUNK = 256
 # Seconds on the shared program, past and foreseen, from which to look for the tuned one, and to compile it.
 _LOOK, _TUNE = 0.5, 4.0
+# The numbers of Newton steps to try, and the share of a chunk that must converge in them.
+_STEPS, _MOST = (1, 2, 3, 4, 6), 0.85
+_WRITTEN_OUT = 16
 
 
 @dataclass
-class _Spent:
-    """The seconds that one estimator has run on the shared program, for one design."""
+class _Record:
+    """One estimator on one design: its seconds on the shared program, and the steps that most fits take."""
 
     seconds: float = 0.0
+    steps: int | None = None
 
 
 @per_design
-def _spent(design: Design, estimator: Any) -> _Spent:
-    return _Spent()
+def _record(design: Design, estimator: Any) -> _Record:
+    return _Record()
 
 
 def chunk_size(design: Design, count: int) -> int:
@@ -66,50 +73,94 @@ def solve_many(design: Design, bind: Callable[[Design], Estimator], ys: Any) -> 
     estimator, size = bind(view), chunk_size(design, len(ys))
     if jax.default_backend() != "cpu":
         return solve_tuned(design, bind(design), ys, size)
-    ys, spent = np.asarray(ys), _spent(design, jax.tree.structure(estimator))
+    ys, record = np.asarray(ys), _record(design, jax.tree.structure(estimator))
     parts, done, foreseen, turn = [], 0, 0.0, 8 * min(size, _SHARED_CHUNK)
     while done < len(ys):
-        if spent.seconds + foreseen > _LOOK:
-            own, start = bind(design), spent.seconds + foreseen > _TUNE
+        if record.seconds + foreseen > _LOOK:
+            own, start = bind(design), record.seconds + foreseen > _TUNE
             if _is_tuned(design, own, size, start):
                 parts.append(solve_tuned(design, own, ys[done:], size))
                 break
-        solution, seconds = _solve_shared(view, estimator, ys[done : done + turn])
+        solution, seconds = _solve_shared(view, estimator, ys[done : done + turn], record)
         parts.append(solution)
-        done, spent.seconds = done + turn, spent.seconds + seconds
+        done, record.seconds = done + turn, record.seconds + seconds
         foreseen = seconds * (len(ys) - done) / turn
         turn *= 4 if seconds < _LOOK else 1
     return jax.tree.map(lambda *own: np.concatenate(own), *parts) if len(parts) > 1 else parts[0]
 
 
-def _solve_shared(view: Design, estimator: Estimator, ys: np.ndarray) -> tuple[Solution, float]:
+def _solve_shared(
+    view: Design, estimator: Estimator, ys: np.ndarray, record: _Record
+) -> tuple[Solution, float]:
     """Return the solutions, and the seconds that they took once the program was compiled."""
     own, size = view.problem(), min(chunk_size(view, _SHARED_CHUNK), _SHARED_CHUNK)
     problem = replace(sharing.shared_problem(view, estimator, single=False), unroll=False)
-    if problem.padded:  # Else the size would depend on the design's own.
-        size = min(power_of_two_below(CPU_FLOATS / problem.x.size), _SHARED_CHUNK)
-    reduce, program = row_pass(own), _solve_responses.at("quick")
-    constants, piece = jax.device_put((problem, estimator)), max(_PIECE_FLOATS // view.n, 8)
+    if problem.padded:  # The size must follow from the padded shapes alone.
+        points = math.prod(problem.grid.counts) if problem.grid.whole else 1
+        size = min(power_of_two_below(CPU_FLOATS / problem.x.size / max(points / 600, 1) ** 2), _SHARED_CHUNK)
+    reduce, piece, ends = row_pass(own), max(_PIECE_FLOATS // view.n, 8), []
 
-    def responses(start: int) -> Response:
-        rows = ys[start : start + size]
-        pieces = [reduce(rows[first : first + piece]) for first in range(0, len(rows), piece)]
-        # Repeating the rows fills a chunk with data sets that converge alike.
-        chosen = np.arange(size) % len(rows) if len(rows) < size else slice(None)
-        return sharing.widen_response(
-            Response(*(np.concatenate(part)[chosen] for part in zip(*pieces, strict=False))), problem
-        )
+    def solve(ys: np.ndarray, steps: int) -> Solution:
+        constants = jax.device_put((_limited(problem, steps), estimator))
 
-    first, began = jax.device_get(program(*constants, responses(0))), time.perf_counter()
-    solution = map_chunks(
-        lambda start: program(*constants, responses(start)) if start else first, len(ys), size
+        def run(start: int) -> Solution:
+            rows = ys[start : start + size]
+            pieces = [reduce(rows[first : first + piece]) for first in range(0, len(rows), piece)]
+            # Repeating the rows fills a chunk with data sets that converge alike.
+            chosen = np.arange(size) % len(rows) if len(rows) < size else slice(None)
+            responses = Response(*(np.concatenate(part)[chosen] for part in zip(*pieces, strict=True)))
+            solution = _solve_responses.at("quick")(*constants, sharing.widen_response(responses, problem))
+            ends.append(time.perf_counter())
+            return solution
+
+        return map_chunks(run, len(ys), size)
+
+    solution = _quick_ones_first(solve, ys, size, record if _is_limited(problem) else None)
+    return replace(solution, coef=solution.coef[:, : own.p]), time.perf_counter() - ends[0]
+
+
+def _is_limited(problem: Problem) -> bool:
+    return isinstance(problem.grid, Grid) and problem.grid.light
+
+
+def _limited(problem: Problem, steps: int) -> Problem:
+    return (
+        replace(problem, grid=replace(problem.grid, steps=np.int32(steps)))
+        if _is_limited(problem)
+        else problem
     )
-    return replace(solution, coef=solution.coef[:, : own.p]), time.perf_counter() - began
+
+
+def _quick_ones_first(
+    solve: Callable[[np.ndarray, int], Solution], ys: np.ndarray, size: int, record: _Record | None
+) -> Solution:
+    """Give all data sets the few steps that most need, and then fit the others anew. No result changes.
+
+    A chunk takes as long as its slowest member, so those are best gathered into chunks of their own.
+    """
+    if record is None or len(ys) < _CHUNKS_IN_A_CALL * size:
+        return solve(ys, ENOUGH)
+    if record.steps is None:
+        enough = (steps for steps in _STEPS if solve(ys[:size], steps).converged.mean() > _MOST)
+        record.steps = next(enough, ENOUGH)
+    solution = solve(ys, record.steps)
+    if record.steps < ENOUGH and (slow := np.flatnonzero(~solution.converged)).size:
+        for part, again in zip(*map(jax.tree.leaves, (solution, solve(ys[slow], ENOUGH))), strict=True):
+            part[slow] = again
+    return solution
+
+
+def _map(estimator: Estimator, problem: Problem, responses: Response, longest: int) -> Solution:
+    """Fit a batch. On a CPU, small fits run in lanes, with sums of up to `longest` terms written out."""
+    if jax.default_backend() != "cpu" or not _is_limited(problem):
+        return jax.vmap(partial(estimator, problem))(responses)
+    solutions = map_lanes(partial(estimator, problem), jax.tree.map(jnp.transpose, responses), longest)
+    return jax.tree.map(jnp.transpose, solutions)
 
 
 @quick_jit
 def _solve_responses(problem: Problem, estimator: Estimator, responses: Response) -> Solution:
-    return jax.vmap(partial(estimator, problem))(responses)
+    return _map(estimator, problem, responses, 0)
 
 
 def _window(design: Design, size: int) -> tuple[jax.ShapeDtypeStruct, int]:
@@ -129,7 +180,12 @@ def _is_tuned(design: Design, estimator: Estimator, size: int, start: bool) -> b
 
 def solve_tuned(design: Design, estimator: Estimator, ys: Any, size: int) -> Solution:
     """Solve by the tuned program, `size` data sets at a time, and wait for it if it is not yet compiled."""
-    fixed = jax.device_put((design.problem(), design.gathers, estimator))
+    record = _record(design, jax.tree.structure(estimator)) if _is_limited(design.problem()) else None
+    return _quick_ones_first(partial(_solve_windows, design, estimator, size), ys, size, record)
+
+
+def _solve_windows(design: Design, estimator: Estimator, size: int, ys: Any, steps: int) -> Solution:
+    fixed = jax.device_put((_limited(design.problem(), steps), design.gathers, estimator))
     count, n = len(ys), design.n
     if jax.default_backend() != "cpu":
         rows = np.arange(size)
@@ -181,7 +237,7 @@ def _solve_window(
     def solve(first: Array) -> Solution:
         pieces = jax.lax.map(reduce, first + jnp.arange(0, size, piece))
         responses = jax.tree.map(lambda part: part.reshape(size, *part.shape[2:]), pieces)
-        return jax.vmap(lambda response: estimator(problem, response))(responses)
+        return _map(estimator, problem, responses, _WRITTEN_OUT)
 
     def store(index: Array, solved: Solution) -> Solution:
         write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0)

@@ -6,11 +6,11 @@ and its primitives are replayed with one more axis: the *lanes*. Any primitive w
 through `vmap`. Custom derivatives are dropped, so this serves only where nothing is differentiated.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
-import math
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,25 +22,38 @@ _ELEMENTWISE = """abs add add_any and atan2 convert_element_type cos div eq exp 
 # These name the axes that they work on by their place from the front.
 _AS_THEY_ARE = """concatenate optimization_barrier reduce_and reduce_max reduce_min reduce_or reduce_sum split
     squeeze stack stop_gradient unstack""".split()
-_FOLDS = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min, "reduce_and": lax.bitwise_and, "reduce_or": lax.bitwise_or}
-_LONGEST = 200
+_FOLDS = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": lax.bitwise_and,
+    "reduce_or": lax.bitwise_or,
+}
+# With a shared matrix, a sum of more terms than this is left to a matrix product.
+_SHORT = 5
 # What the lanes add to each parameter of a primitive, given their number and the rank of its result.
 _EXTENDED: dict[str, dict[str, Callable[[int, int], Any]]] = {
     "broadcast_in_dim": {"shape": lambda lanes, _: lanes, "broadcast_dimensions": lambda _, rank: rank},
     "reshape": {"new_sizes": lambda lanes, _: lanes, "dimensions": lambda _, rank: rank},
-    "slice": {"start_indices": lambda *_: 0, "limit_indices": lambda lanes, _: lanes, "strides": lambda *_: 1},
+    "slice": {
+        "start_indices": lambda *_: 0,
+        "limit_indices": lambda lanes, _: lanes,
+        "strides": lambda *_: 1,
+    },
     "transpose": {"permutation": lambda _, rank: rank},
 }
 
 
-def map_lanes(function: Callable[[Any], Any], batch: Any) -> Any:
+def map_lanes(function: Callable[[Any], Any], batch: Any, longest: int) -> Any:
     """Apply a function to each entry along the last axis of a pytree's arrays, and stack the results there."""
     leaves = jax.tree.leaves(batch)
     one = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[:-1], part.dtype), batch)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
-    replay = _Replay(leaves[0].shape[-1])
+    replay = _Replay(leaves[0].shape[-1], longest)
     pairs = zip(replay.run(program, leaves), program.out_avals, strict=True)
-    return jax.tree.unflatten(jax.tree.structure(shapes), [replay.spread(own, aval.shape) for own, aval in pairs])
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), [replay.spread(own, aval.shape) for own, aval in pairs]
+    )
 
 
 def _has_lanes(value: Any, aval: Any) -> bool:
@@ -50,8 +63,8 @@ def _has_lanes(value: Any, aval: Any) -> bool:
 class _Replay:
     """Runs traced programs. A value has lanes if it has one more axis than it was traced with."""
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, longest: int) -> None:
+        self.lanes, self.longest = lanes, longest
 
     def run(self, program: Any, arguments: Sequence[Any]) -> list[Any]:
         jaxpr = program.jaxpr
@@ -62,14 +75,24 @@ class _Replay:
 
         for equation in jaxpr.eqns:
             results = self.apply(equation, list(map(read, equation.invars)))
-            known.update(zip(equation.outvars, results if equation.primitive.multiple_results else [results], strict=True))
+            known.update(
+                zip(
+                    equation.outvars,
+                    results if equation.primitive.multiple_results else [results],
+                    strict=True,
+                )
+            )
         return list(map(read, jaxpr.outvars))
 
     def spread(self, value: Any, shape: tuple[int, ...], has_lanes: bool | None = None) -> Array:
         """Broadcast a value to a shape and the lanes."""
         rank, full = np.ndim(value), (*shape, self.lanes)
         if rank > len(shape) if has_lanes is None else has_lanes:
-            return value if value.shape == full else lax.broadcast_in_dim(value, full, (*range(rank - 1), len(shape)))
+            return (
+                value
+                if value.shape == full
+                else lax.broadcast_in_dim(value, full, (*range(rank - 1), len(shape)))
+            )
         return lax.broadcast_in_dim(value, full, range(rank))
 
     def apply(self, equation: Any, values: list[Any]) -> Any:
@@ -82,13 +105,27 @@ class _Replay:
             return _bound(equation)(*values)
         shape = equation.outvars[0].aval.shape if equation.outvars else ()
         if name in _ELEMENTWISE:
-            stays = [not own and not aval.ndim and name not in ("select_n", "add_any") for own, aval in zip(laned, avals, strict=True)]
-            return bind(*(value if stay else self.spread(value, shape, own) for value, own, stay in zip(values, laned, stays, strict=True)), **options)
-        if name in _FOLDS and 0 < math.prod(avals[0].shape[k] for k in options["axes"]) <= _LONGEST:
+            stays = [
+                not own and not aval.ndim and name not in ("select_n", "add_any")
+                for own, aval in zip(laned, avals, strict=True)
+            ]
+            return bind(
+                *(
+                    value if stay else self.spread(value, shape, own)
+                    for value, own, stay in zip(values, laned, stays, strict=True)
+                ),
+                **options,
+            )
+        if name in _FOLDS and 0 < math.prod(avals[0].shape[k] for k in options["axes"]) <= self.longest:
             axes = options["axes"]
-            return _fold(_FOLDS[name], lambda own: own, [jnp.moveaxis(values[0], axes, range(len(axes)))], len(axes))
+            return _fold(
+                _FOLDS[name], lambda own: own, [jnp.moveaxis(values[0], axes, range(len(axes)))], len(axes)
+            )
         if name in _AS_THEY_ARE:
-            return bind(*(self.spread(value, aval.shape) for value, aval in zip(values, avals, strict=True)), **options)
+            return bind(
+                *(self.spread(value, aval.shape) for value, aval in zip(values, avals, strict=True)),
+                **options,
+            )
         if name in _EXTENDED and len(values) == 1 and not (name == "reshape" and options["dimensions"]):
             extended = {
                 key: None if options[key] is None else (*options[key], extra(self.lanes, len(shape)))
@@ -100,18 +137,33 @@ class _Replay:
         if name == "dynamic_slice" and not any(laned[1:]):
             indices = *values[1:], lax.full_like(values[1], 0)
             return lax.dynamic_slice(values[0], indices, (*shape, self.lanes), allow_negative_indices=False)
-        if name == "dot_general" and math.prod(avals[0].shape[k] for k in options["dimension_numbers"][0][0]):
-            return _product(*values, laned, *options["dimension_numbers"])
+        if name == "dot_general":
+            length = math.prod(avals[0].shape[k] for k in options["dimension_numbers"][0][0])
+            if not all(laned) and length > min(self.longest, _SHORT):
+                return _shared_product(*values, laned, *options["dimension_numbers"])
+            if 0 < length <= self.longest:
+                return _written_product(*values, laned, *options["dimension_numbers"])
         if name == "while":
             return self.loop(values, avals, **options)
         if name == "cond":
             return self.choose(values, laned[0], options["branches"])
         return jax.vmap(_bound(equation), [-1 if own else None for own in laned], -1)(*values)
 
-    def loop(self, values: list[Any], avals: list[Any], *, cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> Any:
+    def loop(
+        self,
+        values: list[Any],
+        avals: list[Any],
+        *,
+        cond_jaxpr: Any,
+        body_jaxpr: Any,
+        cond_nconsts: int,
+        body_nconsts: int,
+    ) -> Any:
         """Run until no lane goes on. What no lane has a say in stays without lanes."""
         start = cond_nconsts + body_nconsts
-        laned = _loop_lanes(list(map(_has_lanes, values, avals)), cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts)
+        laned = _loop_lanes(
+            list(map(_has_lanes, values, avals)), cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts
+        )
 
         def filled(carry: Sequence[Any]) -> list[Any]:
             triples = zip(carry, avals[start:], laned, strict=True)
@@ -124,7 +176,10 @@ class _Replay:
             moved, going = filled(self.run(body_jaxpr, [*values[cond_nconsts:start], *carry])), goes_on(carry)
             if not going.ndim:
                 return moved
-            return [lax.select(self.spread(going, old.shape[:-1], True), new, old) for new, old in zip(moved, carry, strict=True)]
+            return [
+                lax.select(self.spread(going, old.shape[:-1], True), new, old)
+                for new, old in zip(moved, carry, strict=True)
+            ]
 
         return lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, filled(values[start:]))
 
@@ -164,7 +219,9 @@ def _lanes_of(program: Any, laned: Sequence[bool]) -> list[bool]:
     return list(map(has, program.jaxpr.outvars))
 
 
-def _loop_lanes(laned: list[bool], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int) -> list[bool]:
+def _loop_lanes(
+    laned: list[bool], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
+) -> list[bool]:
     """Tell which of the values that a loop carries come to have lanes."""
     start = cond_nconsts + body_nconsts
     carry = laned[start:]
@@ -176,18 +233,23 @@ def _loop_lanes(laned: list[bool], cond_jaxpr: Any, body_jaxpr: Any, cond_nconst
     return [True] * len(carry)
 
 
-def _product(left: Any, right: Any, laned: list[bool], summed: Any, batched: Any) -> Array:
-    """Multiply by a shared matrix in one product for all lanes. Else multiply entries, and sum."""
-    ranks = [np.ndim(value) - own for value, own in zip((left, right), laned, strict=True)]
-    free = [[axis for axis in range(rank) if axis not in (*summed[k], *batched[k])] for k, rank in enumerate(ranks)]
-    b, (m, n) = len(batched[0]), map(len, free)
-    long = math.prod(left.shape[k] for k in summed[0]) > int(__import__('os').environ.get('SHORT',5))
-    if not laned[0] and long:
+def _shared_product(left: Any, right: Any, laned: list[bool], summed: Any, batched: Any) -> Array:
+    """Multiply by a matrix that the lanes share, in one product for them all."""
+    if laned[1]:
         return lax.dot_general(left, right, (summed, batched))
-    if not laned[1] and long:
-        swapped = lax.dot_general(right, left, (summed[::-1], batched[::-1]))
-        return swapped.transpose(*range(b), *range(b + n, b + n + m), *range(b, b + n), b + n + m)
-    c = len(summed[0])
+    swapped = lax.dot_general(right, left, (summed[::-1], batched[::-1]))
+    first, middle, last = len(batched[0]), np.ndim(right) - len(summed[1]), swapped.ndim - 1
+    return swapped.transpose(*range(first), *range(middle, last), *range(first, middle), last)
+
+
+def _written_product(left: Any, right: Any, laned: list[bool], summed: Any, batched: Any) -> Array:
+    """Multiply entry by entry, and add up."""
+    ranks = [np.ndim(value) - own for value, own in zip((left, right), laned, strict=True)]
+    free = [
+        [axis for axis in range(rank) if axis not in (*summed[k], *batched[k])]
+        for k, rank in enumerate(ranks)
+    ]
+    c, b, (m, n) = len(summed[0]), len(batched[0]), map(len, free)
 
     def aligned(value: Any, k: int) -> Array:
         ordered = jnp.transpose(value, (*summed[k], *batched[k], *free[k], *[ranks[k]] * laned[k]))

@@ -15,7 +15,6 @@ from nestedjax.structures.base import (
     Ratios,
     pool,
     pool_products,
-    pool_squares,
     pytree,
     reciprocal,
     scatter,
@@ -104,21 +103,22 @@ class PooledStatistics(NamedTuple):
 class PooledNested:
     """Nested intercepts whose innermost groups come in few sizes, pooled by size.
 
-    Children enter as deviations from a fixed centre of their parent. Their scatter about the weighted
-    mean is then a sum over sizes, less a correction for each parent. The centre lies among the
-    children, so that the difference loses at most the digits of a ratio of two sizes.
+    A child's mean is a fixed centre of its parent plus a deviation. With weights w for the children, let a
+    parent have the sums T of w, t of w · mean and s of w · deviation. The scatter about the parents' means is
+    Σ w · mean · deviationᵀ, which is a sum over sizes, less Σ t sᵀ/T. The centre lies among the children, so
+    that the difference loses at most the digits of a ratio of two sizes and of a mean over a deviation.
 
     Attributes:
         inverse_root: (m,) one over the root of each child's size.
         parents: (m,) the parent of each child.
         classes: (m,) the size class of each child.
         share: (m,) each child's part in its parent's centre.
-        x: (p, m) each child's deviation in X.
+        x: (p, m) each child's mean of X.
         sizes: (classes,) the distinct sizes.
         counts: (classes, parents) the number of children.
         x_centre: (p, parents).
         x_sums: (classes, p · parents) the summed deviations.
-        xx: (p, p, classes) their scatter.
+        xx: (p, p, classes) the products of means and deviations.
         levels: The terms, innermost first.
     """
 
@@ -135,7 +135,7 @@ class PooledNested:
     levels: tuple[Level, ...]
 
     def reduce(self, y: Array) -> PooledStatistics:
-        """Return the centres, and the sums and scatter of the deviations by size."""
+        """Return the centres, and by size the sums and products of the deviations."""
         n_classes, n_parents = self.counts.shape
         means = y * self.inverse_root
         centre = pool_products(self.share[None], means, self.parents, n_parents)[0]
@@ -145,19 +145,30 @@ class PooledNested:
             centre,
             sums.reshape(n_classes, n_parents),
             pool_products(self.x, deviation, self.classes, n_classes),
-            pool_squares(deviation, self.classes, n_classes),
+            pool_products(jnp.ones_like(self.share)[None], means * deviation, self.classes, n_classes)[0],
         )
 
     def evaluate(self, statistics: PooledStatistics, ratios: Ratios) -> tuple[Array, Gram]:
         """Return log det H and Q."""
         logs, weight = shrink(self.sizes, ratios[self.levels[0].slot])
         total = weight @ self.counts
-        per_weight = reciprocal(total)
-        x_shift = (weight @ self.x_sums).reshape(self.x_centre.shape) * per_weight[None]
-        y_shift = (weight @ statistics.sums) * per_weight
-        log_det, gram = ascend(
-            self.levels[1:], total, self.x_centre + x_shift, statistics.centre + y_shift, ratios
+        x_sum, y_sum = (weight @ self.x_sums).reshape(self.x_centre.shape), weight @ statistics.sums
+        x_total, y_total = total[None] * self.x_centre + x_sum, total * statistics.centre + y_sum
+        gram = Gram(self.xx, statistics.xy, statistics.yy).weighted_sum(weight)
+        log_det = logs @ self.counts.sum(axis=1)
+        if len(self.levels) > 2:
+            x_mean, y_mean = x_total * reciprocal(total)[None], y_total * reciprocal(total)
+            above, rest = ascend(self.levels[1:], total, x_mean, y_mean, ratios)
+            return log_det + above, gram.plus(rest).plus(
+                Gram(x_mean @ x_sum.T, x_mean @ y_sum, y_mean @ y_sum), -1
+            )
+        # The parents' own scatter merges with that correction. On a grid, y then meets only shared matrices.
+        ratio = ratios[self.levels[1].slot]
+        kept = inverse(1 + ratio * total)
+        left = x_total * kept[None]
+        rest = Gram(
+            left @ (self.x_centre - ratio * x_sum).T,
+            left @ statistics.centre - ratio * (left @ y_sum),
+            (y_total * statistics.centre) @ kept - ratio * ((y_total * y_sum) @ kept),
         )
-        about_centres = Gram(self.xx, statistics.xy, statistics.yy).weighted_sum(weight)
-        about_means = about_centres.plus(scatter(total, x_shift, y_shift), sign=-1)
-        return log_det + logs @ self.counts.sum(axis=1), gram.plus(about_means)
+        return log_det + jnp.sum(jnp.log1p(ratio * total)), gram.plus(rest)

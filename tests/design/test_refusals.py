@@ -87,7 +87,7 @@ def test_wrong_shapes_say_what_is_wanted():
 def test_an_effect_for_every_row_is_refused_without_pairing_all_its_covariances(monkeypatch):
     from nestedjax.design import identifiability
 
-    monkeypatch.setattr(identifiability, "_pattern_products", None)
+    monkeypatch.setattr(identifiability, "pattern_products", None)
     subject, week = np.indices((10, 25)).reshape(2, -1)
     with pytest.raises(nj.InputError, match=r"25 effects for each level.*250 for 250 rows.*as numbers"):
         nj.Model("y ~ week + (week | subject)", {"subject": subject, "week": [f"w{k}" for k in week]})
