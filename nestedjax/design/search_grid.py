@@ -58,7 +58,11 @@ def plan(design: Compressed, cost: float, single: bool, effective_groups: float)
     grid = Grid(spacing, start, tuple(counts.tolist()), order, whole, thorough, bool(cost >= COSTLY))
     if single or cost > LIGHT:
         return cone, grid
-    moments = _moments(design, cone.size) if cone.blocks and design.is_nested and design.error_df >= FEW_GROUPS else None
+    moments = (
+        _moments(design, cone.size)
+        if cone.blocks and design.is_nested and design.error_df >= FEW_GROUPS
+        else None
+    )
     near = np.float64(grid.near if flat else 0)
     return cone, replace(grid, light=True, near=near, moments=moments, steps=np.int32(ENOUGH))
 

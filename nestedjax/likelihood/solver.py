@@ -79,7 +79,7 @@ def maximum_likelihood(sample: Sample, reml: bool, optimizer: Optimizer | None =
     if structured:
         maximum = maximise_structured(frozen, reml, optimizer)
     else:
-        maximum = maximise(likelihood_surface(frozen, reml), _with_start(frozen) , optimizer)
+        maximum = maximise(likelihood_surface(frozen, reml), _with_start(frozen), optimizer)
     chart, z = frozen.problem.cone.chart(maximum.ratios)
 
     def score(at: Array, data: tuple[Chart, Sample, Any]) -> Array:
