@@ -17,7 +17,7 @@ REACH = 20.0
 SPACING = (0.6, 0.7, 1.0)
 MOST_POINTS = (64, 32, 14)
 USUAL_POINTS = (64, 20, 10)
-LINE_POINTS = 12
+LINE_POINTS = ANGLES = 12
 # With fewer effective groups than this, a likelihood can be flat and bumpy, and gets a finer grid.
 FEW_GROUPS = 8
 FINER = 1.5
@@ -56,6 +56,8 @@ def plan(design: Compressed, cost: float, single: bool, effective_groups: float)
     order = tuple(np.argsort(-levels, kind="stable").tolist())
     spacing, thorough = span / (counts - 1), whole and (single or flat)
     grid = Grid(spacing, start, tuple(counts.tolist()), order, whole, thorough, bool(cost >= COSTLY))
+    if (single or flat) and cost <= LIGHT and 0 < max(map(len, cone.blocks), default=0) <= 3:
+        grid = replace(grid, angles=ANGLES)
     if single or cost > LIGHT:
         return cone, grid
     moments = (

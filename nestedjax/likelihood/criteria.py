@@ -76,9 +76,10 @@ def profiled_deviance(sample: Sample, ratios: Ratios, reml: Flag) -> Array:
     return fit.log_dets(reml) + sample.problem.df(reml) * jnp.log(fit.rss * (1 / yardstick))
 
 
-def misfit(sample: Sample, ratios: Ratios, reml: Flag) -> Array:
+def misfit(sample: Sample, ratios: Ratios, reml: Flag, unroll: bool) -> Array:
     """Return an increasing function of `profiled_deviance` that takes no logarithm of the response."""
-    fit = regress(sample, ratios)
+    log_det, gram = sample.evaluate(ratios)
+    fit = Regression(log_det, *eliminate(gram, unroll))
     return jnp.exp(fit.log_dets(reml) / sample.problem.df(reml)) * fit.rss
 
 

@@ -155,6 +155,11 @@ def climb(
         bounded = chart.bounded(z)
         free = free_coordinates(z, here.gradient, bounded)
         slack, hessian = surface.noise, here.hessian
+        if surface.cone.blocks and surface.negligible is None:
+            # The lesser eigenvalues of a huge covariance are differences of its entries.
+            slack *= 1 + jnp.finfo(z.dtype).eps ** 0.3 * jnp.max(
+                ratios[: len(chart.scale)] / surface.cone.floor
+            )
         if surface.negligible is not None:  # The ridge keeps rounding from making a saddle of a plateau.
             slack = surface.negligible(state.steps)
             hessian = hessian + slack / 10 * np.eye(z.size, dtype=z.dtype)

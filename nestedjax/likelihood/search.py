@@ -6,7 +6,6 @@ Where a whole grid would cost too much, lines through the first local maximum st
 """
 
 import itertools
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.interpolation import polish
 from nestedjax.likelihood.newton import OTHER_STEPS, LocalMaximum, Optimizer, Surface, climb
 from nestedjax.structures.base import pytree, static, stored
+from nestedjax.structures.elementary import times
 
 ENOUGH = OTHER_STEPS
 
@@ -35,6 +35,7 @@ class Grid:
         thorough: Also climb from the near-best peaks of each face, the interior included, taken alone.
             With few groups, a maximum at zero and one inside can lie within a step of each other.
         costly: Steer by the average information, since exact Hessians are dear.
+        angles: The directions in which to try each pair of correlated effects at a correlation of ±1.
         light: For a batch of small fits: interpolate between points, and take the lines' points at once.
         near: How near to the best a face's peak must come, in deviance. A flat likelihood can gain less than
             the default between the points of its grid.
@@ -50,6 +51,7 @@ class Grid:
     whole: bool = static()
     thorough: bool = static()
     costly: bool = static()
+    angles: int = static(default=0)
     light: bool = static(default=False)
     near: Any = 0.5
     moments: Array | None = None
@@ -76,7 +78,7 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
         found = _face_peaks(table, grid.near) if grid.thorough else peaks(table, (True,) * table.ndim)
         candidates = _Candidates.of(found, None)
     else:
-        unseen = jnp.full(sum(grid.counts), jnp.inf, dtype)
+        unseen = jnp.full(len(_directions(surface.cone, grid)[0]) * grid.counts[0], jnp.inf, dtype)
         candidates = _Candidates.of(unseen.at[0].set(0), jnp.tile(grid.start, (unseen.size, 1)))
 
     def visit(state: tuple[LocalMaximum, _Candidates]) -> tuple[LocalMaximum, _Candidates]:
@@ -163,21 +165,49 @@ def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
     return jnp.stack([chosen[variance] for variance in range(len(chosen))])
 
 
-def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
-    """Vary one variance at a time, and return the peaks that lie away from these ratios."""
-    cone, count = surface.cone, len(grid.counts)
-    keep = np.ones((count, cone.size), bool)
-    keep[np.arange(count), np.arange(count)] = False
+def _directions(cone: Cone, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return, for each line, the variance that gives its scale, the ratios that stay, and its direction.
+
+    First comes a line for each variance. Then come rays of covariances of rank one, `grid.angles` for a pair.
+    """
+    count = len(grid.counts)
+    scales, directions = list(range(count)), list(np.eye(count, cone.size))
+    keep = [direction == 0 for direction in directions]
     for slots in cone.blocks:
         for i, row in enumerate(slots):
-            keep[row[i], list(row)] = False  # Its covariances go too, which keeps the block admissible.
+            keep[row[i]][list(row)] = False  # Its covariances go too, which keeps the block admissible.
+        pairs = itertools.combinations(range(len(slots)), 2)
+        for (i, j), turn in itertools.product(pairs, range(grid.angles)):
+            axis, direction = np.zeros(len(slots)), np.zeros(cone.size)
+            axis[[i, j]] = np.cos(np.pi * turn / grid.angles), np.sin(np.pi * turn / grid.angles)
+            direction[np.array(slots)] = np.outer(axis, axis)
+            scales.append(slots[i][i])
+            keep.append(~np.isin(np.arange(cone.size), slots))
+            directions.append(direction)
+    return np.array(scales), np.array(keep), np.array(directions)
+
+
+def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
+    """Vary one variance at a time, and return the peaks away from these ratios, and those of the rays."""
+    cone, count, dtype = surface.cone, len(grid.counts), ratios.dtype
+    owners, keep, directions = _directions(cone, grid)
+    owned = np.eye(count, dtype=dtype)[owners]
+    z = times(owned, grid.spacing)[:, None] * np.arange(grid.counts[0], dtype=dtype)[None]
     scale = cone.scale(ratios)
-    z = grid.spacing[:, None] * jnp.arange(grid.counts[0], dtype=ratios.dtype)[None]
-    units = np.eye(count, cone.size, dtype=ratios.dtype)
-    moved = (scale[:, None] * jnp.expm1(z))[:, :, None] * units[:, None]
+    moved = (times(owned, scale)[:, None] * (jnp.exp(z) - 1))[:, :, None] * directions.astype(dtype)[:, None]
     points = (jnp.where(keep, ratios[None], 0)[:, None] + moved).reshape(-1, cone.size)
-    each = jax.vmap if grid.light else lambda function: partial(jax.lax.map, function)
-    values = each(lambda point: surface.deviance(list(point)))(points).reshape(z.shape)
-    own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:, -1])
-    away = jnp.abs(z - own[:, None]) >= grid.spacing[:, None]
-    return _Candidates.of(jnp.where(away, peaks(values, (False, True)), jnp.inf), points)
+    if grid.light:
+        values = jax.vmap(lambda point: (surface.rank or surface.deviance)(list(point)))(points).reshape(
+            z.shape
+        )
+    else:
+        values = jax.lax.map(lambda point: surface.deviance(list(point)), points).reshape(z.shape)
+    own = jnp.minimum(jnp.log1p(ratios[:count] / scale), z[:count, -1])
+    away = jnp.abs(z[:count] - own[:, None]) >= grid.spacing[:, None]
+    found = jnp.where(away, peaks(values[:count], (False, True)), jnp.inf)
+    if len(values) > count:  # All rays start at one point, which must be one peak at most.
+        rays = values[count:].reshape(-1, grid.angles, grid.counts[0])
+        repeated = (np.arange(grid.angles)[:, None] > 0) & (np.arange(grid.counts[0]) == 0)
+        beyond = jnp.where(repeated[None], jnp.inf, peaks(rays, (False, True, True)))
+        found = jnp.concatenate([found, beyond.reshape(-1, grid.counts[0])])
+    return _Candidates.of(found, points)

@@ -44,10 +44,10 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
 
     noise = jnp.finfo(sample.size.dtype).eps ** 0.7 * problem.n
     approximate = by_average_information if problem.grid.costly else None
-    rank = partial(misfit, sample, reml=reml)
-    return with_host_steps(
-        Surface(deviance, problem.cone, noise, problem.unroll, rank, approximate), sample, reml
-    )
+    # In a batch of small fits, it pays to write out the many evaluations of a search, and Newton's passes.
+    unroll = problem.unroll or (isinstance(problem.grid, Grid) and problem.grid.light)
+    rank = partial(misfit, sample, reml=reml, unroll=unroll)
+    return with_host_steps(Surface(deviance, problem.cone, noise, unroll, rank, approximate), sample, reml)
 
 
 def _with_start(sample: Sample) -> Grid:

@@ -31,6 +31,7 @@ _FOLDS = {
 }
 # With a shared matrix, a sum of more terms than this is left to a matrix product.
 _SHORT = 5
+_REPEATS = 4
 # What the lanes add to each parameter of a primitive, given their number and the rank of its result.
 _EXTENDED: dict[str, dict[str, Callable[[int, int], Any]]] = {
     "broadcast_in_dim": {"shape": lambda lanes, _: lanes, "broadcast_dimensions": lambda _, rank: rank},
@@ -87,13 +88,19 @@ class _Replay:
     def spread(self, value: Any, shape: tuple[int, ...], has_lanes: bool | None = None) -> Array:
         """Broadcast a value to a shape and the lanes."""
         rank, full = np.ndim(value), (*shape, self.lanes)
-        if rank > len(shape) if has_lanes is None else has_lanes:
-            return (
-                value
-                if value.shape == full
-                else lax.broadcast_in_dim(value, full, (*range(rank - 1), len(shape)))
-            )
-        return lax.broadcast_in_dim(value, full, range(rank))
+        if not (rank > len(shape) if has_lanes is None else has_lanes):
+            return lax.broadcast_in_dim(value, full, range(rank))
+        if value.shape == full:
+            return value
+        return lax.broadcast_in_dim(self.kept(value, shape), full, (*range(rank - 1), len(shape)))
+
+    def kept(self, value: Array, shape: tuple[int, ...]) -> Array:
+        """Store a value that is about to be repeated. XLA would compute it anew for each repeat."""
+        return (
+            lax.optimization_barrier(value)
+            if math.prod(shape) * self.lanes >= _REPEATS * value.size
+            else value
+        )
 
     def apply(self, equation: Any, values: list[Any]) -> Any:
         name, options, bind = equation.primitive.name, equation.params, equation.primitive.bind
@@ -131,7 +138,7 @@ class _Replay:
                 key: None if options[key] is None else (*options[key], extra(self.lanes, len(shape)))
                 for key, extra in _EXTENDED[name].items()
             }
-            return bind(*values, **options | extended)
+            return bind(self.kept(values[0], shape), **options | extended)
         if name == "pad" and not laned[1]:
             return lax.pad(*values, (*options["padding_config"], (0, 0, 0)))
         if name == "dynamic_slice" and not any(laned[1:]):
