@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from nestedjax.structures.base import stored
+
 Objective = Callable[[Sequence[Array]], Array]
 _In, _Out = TypeVar("_In"), TypeVar("_Out")
 
@@ -74,5 +76,6 @@ def _expand_by_pairs(function: Objective, point: list[Array]) -> Expansion:
 
     indices = range(len(point))
     passes = {(i, j): pair(i, j) for i in indices for j in indices if j <= i}
+    passes = stored(passes) if len(point) > 1 else passes  # Else all would fuse into the slow stacking.
     hessian = jnp.array([[passes[max(i, j), min(i, j)][2] for j in indices] for i in indices])
     return Expansion(passes[0, 0][0], jnp.stack([passes[i, i][1] for i in indices]), hessian)

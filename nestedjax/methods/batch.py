@@ -34,6 +34,9 @@ from nestedjax.runtime.chunks import (
 from nestedjax.runtime.compiling import batch_jit, quick_jit
 from nestedjax.runtime.lanes import map_lanes
 from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
+from nestedjax.structures.absorbed import Absorbed
+from nestedjax.structures.slopes import PooledSlopes
+from nestedjax.structures.strata import Strata
 
 # Raw responses go through their one pass in smaller pieces still.
 _PIECE_FLOATS = 2**16
@@ -151,8 +154,9 @@ def _quick_ones_first(
 
 
 def _map(estimator: Estimator, problem: Problem, responses: Response, longest: int) -> Solution:
-    """Fit a batch. On a CPU, small fits run in lanes, with sums of up to `longest` terms written out."""
-    if jax.default_backend() != "cpu" or not _is_limited(problem):
+    """Fit a batch. On a CPU, lanes suit the structures whose evaluations have no long sum over groups."""
+    pooled = isinstance(problem.structure, Strata | PooledSlopes | Absorbed)
+    if not (pooled and _is_limited(problem) and jax.default_backend() == "cpu"):
         return jax.vmap(partial(estimator, problem))(responses)
     solutions = map_lanes(partial(estimator, problem), jax.tree.map(jnp.transpose, responses), longest)
     return jax.tree.map(jnp.transpose, solutions)

@@ -2,8 +2,8 @@
 
 JAX's own `vmap` moves the batch to the front at the first broadcast. The innermost loops then run over a few
 coefficients or ratios, and each tiny matrix product is a call of its own. Here the function is traced once,
-and its primitives are replayed with one more axis: the *lanes*. Any primitive without a rule below goes
-through `vmap`. Custom derivatives are dropped, so this serves only where nothing is differentiated.
+and its primitives are replayed with one more axis: the *lanes*. Any primitive without a rule goes through
+`vmap`. Custom derivatives are dropped, so this serves only where nothing is differentiated.
 """
 
 import math
@@ -17,48 +17,41 @@ import numpy as np
 from jax import Array, lax
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_ELEMENTWISE = """abs add add_any and atan2 convert_element_type cos div eq exp expm1 ge gt integer_pow is_finite le
-    log log1p lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square sub floor""".split()
-# These name the axes that they work on by their place from the front.
-_AS_THEY_ARE = """concatenate optimization_barrier reduce_and reduce_max reduce_min reduce_or reduce_sum split
-    squeeze stack stop_gradient unstack""".split()
-_FOLDS = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": lax.bitwise_and,
-    "reduce_or": lax.bitwise_or,
+_ELEMENTWISE = {
+    *("abs", "add", "add_any", "and", "atan2", "convert_element_type", "cos", "div", "eq", "exp", "expm1"),
+    *("floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "lt", "max", "min", "mul", "ne"),
+    *("neg", "not", "or", "pow", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "sub"),
 }
-# With a shared matrix, a sum of more terms than this is left to a matrix product.
-_SHORT = 5
-_REPEATS = 4
-# What the lanes add to each parameter of a primitive, given their number and the rank of its result.
-_EXTENDED: dict[str, dict[str, Callable[[int, int], Any]]] = {
-    "broadcast_in_dim": {"shape": lambda lanes, _: lanes, "broadcast_dimensions": lambda _, rank: rank},
-    "reshape": {"new_sizes": lambda lanes, _: lanes, "dimensions": lambda _, rank: rank},
-    "slice": {
-        "start_indices": lambda *_: 0,
-        "limit_indices": lambda lanes, _: lanes,
-        "strides": lambda *_: 1,
-    },
-    "transpose": {"permutation": lambda _, rank: rank},
+_REDUCTIONS = {"sum": lax.add, "max": lax.max, "min": lax.min, "and": lax.bitwise_and, "or": lax.bitwise_or}
+_FOLDS = {f"reduce_{name}": combine for name, combine in _REDUCTIONS.items()}
+# These count their axes from the front, and so take one more at the end as they are.
+_UNCHANGED = {
+    *_FOLDS,
+    "concatenate",
+    "optimization_barrier",
+    "split",
+    "squeeze",
+    "stack",
+    "stop_gradient",
+    "unstack",
 }
+# With a shared matrix, a longer sum is left to a matrix product. A value that is used more often is stored.
+_SHORT, _REPEATS = 5, 4
 
 
 def map_lanes(function: Callable[[Any], Any], batch: Any, longest: int) -> Any:
-    """Apply a function to each entry along the last axis of a pytree's arrays, and stack the results there."""
+    """Apply a function to each entry along the last axis of some arrays, and stack the results there.
+
+    Args:
+        function: Takes a pytree like `batch`, without the last axis.
+        batch: A pytree of arrays.
+        longest: Sums of up to this many terms are written out, which is slower to compile and faster to run.
+    """
     leaves = jax.tree.leaves(batch)
     one = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[:-1], part.dtype), batch)
     program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
-    replay = _Replay(leaves[0].shape[-1], longest)
-    pairs = zip(replay.run(program, leaves), program.out_avals, strict=True)
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), [replay.spread(own, aval.shape) for own, aval in pairs]
-    )
-
-
-def _has_lanes(value: Any, aval: Any) -> bool:
-    return np.ndim(value) > aval.ndim
+    results = _Replay(leaves[0].shape[-1], longest).run_in_lanes(program, leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 class _Replay:
@@ -72,139 +65,114 @@ class _Replay:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
 
         def read(variable: Any) -> Any:
-            return variable.val if hasattr(variable, "val") else known[variable]
+            return variable.val if _is_literal(variable) else known[variable]
 
         for equation in jaxpr.eqns:
-            results = self.apply(equation, list(map(read, equation.invars)))
-            known.update(
-                zip(
-                    equation.outvars,
-                    results if equation.primitive.multiple_results else [results],
-                    strict=True,
-                )
-            )
+            found = self.apply(equation, list(map(read, equation.invars)))
+            found = found if equation.primitive.multiple_results else [found]
+            known.update(zip(equation.outvars, found, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def spread(self, value: Any, shape: tuple[int, ...], has_lanes: bool | None = None) -> Array:
+    def run_in_lanes(self, program: Any, arguments: Sequence[Any]) -> list[Array]:
+        return list(map(self.filled, self.run(program, arguments), program.out_avals))
+
+    def filled(self, value: Any, aval: Any) -> Array:
+        """Give a value lanes, if it has none."""
+        return self.spread(value, aval.shape, np.ndim(value) > aval.ndim)
+
+    def spread(self, value: Any, shape: tuple[int, ...], has_lanes: bool) -> Array:
         """Broadcast a value to a shape and the lanes."""
         rank, full = np.ndim(value), (*shape, self.lanes)
-        if not (rank > len(shape) if has_lanes is None else has_lanes):
+        if not has_lanes:
             return lax.broadcast_in_dim(value, full, range(rank))
-        if value.shape == full:
-            return value
-        return lax.broadcast_in_dim(self.kept(value, shape), full, (*range(rank - 1), len(shape)))
+        return self.repeated(value, shape, range(rank - 1))
 
-    def kept(self, value: Array, shape: tuple[int, ...]) -> Array:
-        """Store a value that is about to be repeated. XLA would compute it anew for each repeat."""
-        return (
-            lax.optimization_barrier(value)
-            if math.prod(shape) * self.lanes >= _REPEATS * value.size
-            else value
-        )
+    def repeated(self, value: Array, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
+        """Broadcast a value with lanes. Unless it is stored, XLA computes it anew for each repeat."""
+        if math.prod(shape) * self.lanes >= _REPEATS * value.size:
+            value = lax.optimization_barrier(value)
+        return lax.broadcast_in_dim(value, (*shape, self.lanes), (*axes, len(shape)))
 
     def apply(self, equation: Any, values: list[Any]) -> Any:
-        name, options, bind = equation.primitive.name, equation.params, equation.primitive.bind
-        avals = [variable.aval for variable in equation.invars]
-        laned = list(map(_has_lanes, values, avals))
+        name, options = equation.primitive.name, equation.params
+        bind, avals = partial(equation.primitive.bind, **options), [own.aval for own in equation.invars]
+        laned = [np.ndim(value) > aval.ndim for value, aval in zip(values, avals, strict=True)]
         if name in _CALLS:
             return self.run(options[_CALLS[name]], values)
         if not any(laned):
-            return _bound(equation)(*values)
-        shape = equation.outvars[0].aval.shape if equation.outvars else ()
+            return bind(*values)
+        first, shape = values[0], equation.outvars[0].aval.shape if equation.outvars else ()
         if name in _ELEMENTWISE:
-            stays = [
-                not own and not aval.ndim and name not in ("select_n", "add_any")
-                for own, aval in zip(laned, avals, strict=True)
-            ]
-            return bind(
-                *(
-                    value if stay else self.spread(value, shape, own)
-                    for value, own, stay in zip(values, laned, stays, strict=True)
-                ),
-                **options,
-            )
-        if name in _FOLDS and 0 < math.prod(avals[0].shape[k] for k in options["axes"]) <= self.longest:
-            axes = options["axes"]
-            return _fold(
-                _FOLDS[name], lambda own: own, [jnp.moveaxis(values[0], axes, range(len(axes)))], len(axes)
-            )
-        if name in _AS_THEY_ARE:
-            return bind(
-                *(self.spread(value, aval.shape) for value, aval in zip(values, avals, strict=True)),
-                **options,
-            )
-        if name in _EXTENDED and len(values) == 1 and not (name == "reshape" and options["dimensions"]):
-            extended = {
-                key: None if options[key] is None else (*options[key], extra(self.lanes, len(shape)))
-                for key, extra in _EXTENDED[name].items()
-            }
-            return bind(self.kept(values[0], shape), **options | extended)
-        if name == "pad" and not laned[1]:
-            return lax.pad(*values, (*options["padding_config"], (0, 0, 0)))
-        if name == "dynamic_slice" and not any(laned[1:]):
-            indices = *values[1:], lax.full_like(values[1], 0)
-            return lax.dynamic_slice(values[0], indices, (*shape, self.lanes), allow_negative_indices=False)
+            return bind(*(self.spread(value, shape, own) for value, own in zip(values, laned, strict=True)))
+        if name in _FOLDS and 0 < math.prod(first.shape[axis] for axis in options["axes"]) <= self.longest:
+            count = len(options["axes"])
+            return _fold(_FOLDS[name], [jnp.moveaxis(first, options["axes"], range(count))], count)
+        if name in _UNCHANGED:
+            return bind(*map(self.filled, values, avals))
         if name == "dot_general":
-            length = math.prod(avals[0].shape[k] for k in options["dimension_numbers"][0][0])
+            length = math.prod(avals[0].shape[axis] for axis in options["dimension_numbers"][0][0])
             if not all(laned) and length > min(self.longest, _SHORT):
-                return _shared_product(*values, laned, *options["dimension_numbers"])
+                return _shared_product(values, laned, *options["dimension_numbers"])
             if 0 < length <= self.longest:
-                return _written_product(*values, laned, *options["dimension_numbers"])
+                return _written_product(values, laned, *options["dimension_numbers"])
         if name == "while":
-            return self.loop(values, avals, **options)
-        if name == "cond":
-            return self.choose(values, laned[0], options["branches"])
-        return jax.vmap(_bound(equation), [-1 if own else None for own in laned], -1)(*values)
+            return self.loop(values, avals, options, _loop_lanes(laned, options))
+        if name == "cond" and laned[0]:
+            cases = zip(*(self.run_in_lanes(own, values[1:]) for own in options["branches"]), strict=True)
+            return [lax.select_n(self.spread(first, own[0].shape[:-1], True), *own) for own in cases]
+        moved = None if any(laned[1:]) else self.rearranged(name, options, values, shape)
+        return jax.vmap(bind, [-1 if own else None for own in laned], -1)(*values) if moved is None else moved
 
-    def loop(
-        self,
-        values: list[Any],
-        avals: list[Any],
-        *,
-        cond_jaxpr: Any,
-        body_jaxpr: Any,
-        cond_nconsts: int,
-        body_nconsts: int,
-    ) -> Any:
+    def rearranged(self, name: str, options: Any, values: list[Any], shape: tuple[int, ...]) -> Array | None:
+        """Apply a primitive that only moves the entries of its first operand; None for any other."""
+        first, full = values[0], (*shape, self.lanes)
+        match name:
+            case "broadcast_in_dim":
+                return self.repeated(first, shape, options["broadcast_dimensions"])
+            case "reshape" if options["dimensions"] is None:
+                return lax.reshape(first, full)
+            case "transpose":
+                return lax.transpose(first, (*options["permutation"], len(shape)))
+            case "slice" if options["strides"] is None:
+                return lax.slice(
+                    first, (*options["start_indices"], 0), (*options["limit_indices"], self.lanes)
+                )
+            case "pad":
+                return lax.pad(first, values[1], (*options["padding_config"], (0, 0, 0)))
+            case "dynamic_slice":
+                starts = *values[1:], lax.full_like(values[1], 0)
+                return lax.dynamic_slice(first, starts, full, allow_negative_indices=False)
+        return None
+
+    def loop(self, values: list[Any], avals: list[Any], options: Any, laned: list[bool]) -> Any:
         """Run until no lane goes on. What no lane has a say in stays without lanes."""
-        start = cond_nconsts + body_nconsts
-        laned = _loop_lanes(
-            list(map(_has_lanes, values, avals)), cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts
-        )
+        of_test, of_body, start = _operands(values, options)
 
         def filled(carry: Sequence[Any]) -> list[Any]:
-            triples = zip(carry, avals[start:], laned, strict=True)
-            return [self.spread(value, aval.shape) if own else value for value, aval, own in triples]
+            triples = zip(carry, _operands(avals, options)[2], laned, strict=True)
+            return [self.filled(value, aval) if own else value for value, aval, own in triples]
 
         def goes_on(carry: list[Any]) -> Array:
-            return self.run(cond_jaxpr, [*values[:cond_nconsts], *carry])[0]
+            return self.run(options["cond_jaxpr"], [*of_test, *carry])[0]
 
         def step(carry: list[Any]) -> list[Any]:
-            moved, going = filled(self.run(body_jaxpr, [*values[cond_nconsts:start], *carry])), goes_on(carry)
+            moved, going = filled(self.run(options["body_jaxpr"], [*of_body, *carry])), goes_on(carry)
             if not going.ndim:
                 return moved
-            return [
-                lax.select(self.spread(going, old.shape[:-1], True), new, old)
-                for new, old in zip(moved, carry, strict=True)
-            ]
+            masks = [lax.broadcast(going, old.shape[:-1]) for old in carry]
+            return list(map(lax.select, masks, moved, carry))
 
-        return lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, filled(values[start:]))
-
-    def choose(self, values: list[Any], by_lane: bool, branches: Sequence[Any]) -> list[Any]:
-        """Take every branch where the lanes may differ, and else the one that they share."""
-
-        def taken(branch: Any) -> list[Any]:
-            pairs = zip(self.run(branch, values[1:]), branch.out_avals, strict=True)
-            return [self.spread(value, aval.shape) for value, aval in pairs]
-
-        if not by_lane:
-            return lax.switch(values[0], [partial(taken, branch) for branch in branches])
-        cases = zip(*map(taken, branches), strict=True)
-        return [lax.select_n(self.spread(values[0], own[0].shape[:-1], True), *own) for own in cases]
+        return lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, filled(start))
 
 
-def _bound(equation: Any) -> Callable[..., Any]:
-    return partial(equation.primitive.bind, **equation.params)
+def _is_literal(variable: Any) -> bool:
+    return hasattr(variable, "val")
+
+
+def _operands(items: list[Any], options: Any) -> tuple[list[Any], list[Any], list[Any]]:
+    """Split a loop's operands into the constants of its test, those of its body, and what it carries."""
+    first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+    return items[:first], items[first:second], items[second:]
 
 
 def _lanes_of(program: Any, laned: Sequence[bool]) -> list[bool]:
@@ -212,36 +180,34 @@ def _lanes_of(program: Any, laned: Sequence[bool]) -> list[bool]:
     found = {variable for variable, own in zip(program.jaxpr.invars, laned, strict=True) if own}
 
     def has(variable: Any) -> bool:
-        return not hasattr(variable, "val") and variable in found
+        return not _is_literal(variable) and variable in found
 
     for equation in program.jaxpr.eqns:
         name, inputs = equation.primitive.name, list(map(has, equation.invars))
         if name in _CALLS:
             results = _lanes_of(equation.params[_CALLS[name]], inputs)
         elif name == "while":
-            results = _loop_lanes(inputs, **equation.params)
+            results = _loop_lanes(inputs, equation.params)
         else:
             results = [any(inputs)] * len(equation.outvars)
         found.update(variable for variable, own in zip(equation.outvars, results, strict=True) if own)
     return list(map(has, program.jaxpr.outvars))
 
 
-def _loop_lanes(
-    laned: list[bool], cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, body_nconsts: int
-) -> list[bool]:
+def _loop_lanes(laned: list[bool], options: Any) -> list[bool]:
     """Tell which of the values that a loop carries come to have lanes."""
-    start = cond_nconsts + body_nconsts
-    carry = laned[start:]
-    while not _lanes_of(cond_jaxpr, [*laned[:cond_nconsts], *carry])[0]:
-        moved = list(map(max, carry, _lanes_of(body_jaxpr, [*laned[cond_nconsts:start], *carry])))
+    of_test, of_body, carry = _operands(laned, options)
+    while not _lanes_of(options["cond_jaxpr"], [*of_test, *carry])[0]:
+        moved = list(map(max, carry, _lanes_of(options["body_jaxpr"], [*of_body, *carry])))
         if moved == carry:
             return carry
         carry = moved
     return [True] * len(carry)
 
 
-def _shared_product(left: Any, right: Any, laned: list[bool], summed: Any, batched: Any) -> Array:
+def _shared_product(values: list[Any], laned: list[bool], summed: Any, batched: Any) -> Array:
     """Multiply by a matrix that the lanes share, in one product for them all."""
+    left, right = values
     if laned[1]:
         return lax.dot_general(left, right, (summed, batched))
     swapped = lax.dot_general(right, left, (summed[::-1], batched[::-1]))
@@ -249,26 +215,27 @@ def _shared_product(left: Any, right: Any, laned: list[bool], summed: Any, batch
     return swapped.transpose(*range(first), *range(middle, last), *range(first, middle), last)
 
 
-def _written_product(left: Any, right: Any, laned: list[bool], summed: Any, batched: Any) -> Array:
+def _written_product(values: list[Any], laned: list[bool], summed: Any, batched: Any) -> Array:
     """Multiply entry by entry, and add up."""
-    ranks = [np.ndim(value) - own for value, own in zip((left, right), laned, strict=True)]
-    free = [
-        [axis for axis in range(rank) if axis not in (*summed[k], *batched[k])]
-        for k, rank in enumerate(ranks)
+    ranks = [np.ndim(value) - own for value, own in zip(values, laned, strict=True)]
+    free = [[axis for axis in range(ranks[k]) if axis not in (*summed[k], *batched[k])] for k in (0, 1)]
+    first = len(summed[0]) + len(batched[0])
+    middle, last = first + len(free[0]), first + len(free[0]) + len(free[1])
+
+    def aligned(k: int) -> Array:
+        ordered = jnp.transpose(values[k], (*summed[k], *batched[k], *free[k], *[ranks[k]] * laned[k]))
+        others = range(first, middle) if k else range(middle, last)
+        return lax.expand_dims(ordered, (*others, *[last] * (not laned[k])))
+
+    return _fold(lax.add, [aligned(0), aligned(1)], len(summed[0]))
+
+
+def _fold(combine: Callable[..., Array], factors: list[Array], axes: int) -> Array:
+    """Combine products along the leading axes, one by one. XLA's own reduction would stride across lanes."""
+    length = math.prod(factors[0].shape[:axes])
+    flat = [factor.reshape(length, *factor.shape[axes:]) for factor in factors]
+    terms = [
+        reduce(lax.mul, [lax.index_in_dim(own, k, keepdims=False) for own in flat]) for k in range(length)
     ]
-    c, b, (m, n) = len(summed[0]), len(batched[0]), map(len, free)
-
-    def aligned(value: Any, k: int) -> Array:
-        ordered = jnp.transpose(value, (*summed[k], *batched[k], *free[k], *[ranks[k]] * laned[k]))
-        others = range(c + b, c + b + m) if k else range(c + b + m, c + b + m + n)
-        return lax.expand_dims(ordered, (*others, *[c + b + m + n] * (not laned[k])))
-
-    return _fold(lax.add, lax.mul, [aligned(left, 0), aligned(right, 1)], c)
-
-
-def _fold(combine: Callable[..., Array], term: Callable[..., Array], arrays: list[Array], axes: int) -> Array:
-    """Combine the terms along the leading axes, one by one. XLA's own reduction would stride across the lanes."""
-    flat = [array.reshape(-1, *array.shape[axes:]) for array in arrays]
-    terms = [term(*(lax.index_in_dim(own, k, keepdims=False) for own in flat)) for k in range(len(flat[0]))]
     total = reduce(combine, terms)
-    return lax.optimization_barrier(total) if len(terms) > 4 else total
+    return lax.optimization_barrier(total) if length > _REPEATS else total
