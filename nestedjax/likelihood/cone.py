@@ -45,6 +45,14 @@ class Chart:
                 owner[list(row[:i])] = [slots[j][j] for j in range(i)]  # A column of L goes with its D.
         return (z[owner] > 0) | (owner >= self.scale.shape[0])
 
+    def turned(self, entries: Sequence[Array], back: bool = False) -> list[Array]:
+        """Take covariances from the axes of the rotations to the terms' own, or `back`."""
+        turned = list(entries)
+        for slots, rotation in zip(self.blocks, self.rotations, strict=True):
+            axes = rotation.T if back else rotation
+            _store(turned, slots, _product(_product(axes, block(slots, entries)), axes.T))
+        return turned
+
     def ratios(self, z: Sequence[Array]) -> list[Array]:
         """Return the ratios at these coordinates."""
         count = self.scale.shape[0]

@@ -84,30 +84,49 @@ class Surface(NamedTuple):
     approximate: Callable[[Array], Expansion] | None = None
     negligible: Callable[[Array], Array] | None = None
 
-    def local(self, ratios: Array) -> tuple[Chart, Array, Expansion]:
-        """Return a chart at a point, the point's coordinates, and the deviance to second order in them."""
+    def local(self, ratios: Array, near: Chart) -> tuple[Chart, Array, Expansion]:
+        """Return a chart at a point, the point's coordinates, and the deviance to second order in them.
+
+        Derivatives are taken along the axes of a chart that is `near`. On the terms' own axes, the curvature
+        along a huge covariance of nearly rank one would be lost in the rounding of that across it.
+        """
         if not self.cone.blocks and self.approximate is None:
             chart, z = self.cone.chart(ratios)
             return chart, z, expand(lambda at: self.deviance(chart.ratios(at)), z, self.unroll)
-        linear = self.approximate(ratios) if self.approximate else expand(self.deviance, ratios)
-        chart, z = self.cone.chart(ratios, linear.gradient)
-        return chart, z, _in_chart(stored(linear), chart, z)
+        if self.approximate or self.negligible:
+            linear = self.approximate(ratios) if self.approximate else expand(self.deviance, ratios)
+            chart, z = self.cone.chart(ratios, linear.gradient)
+            return chart, z, _in_chart(stored(linear), chart.ratios, chart.bounded(z), z)
+        moved = expand(
+            lambda at: self.deviance(list(ratios + jnp.stack(near.turned(at)))), jnp.zeros_like(ratios)
+        )
+        twice = 1 + (np.arange(ratios.size) >= len(near.scale)).astype(
+            ratios.dtype
+        )  # A covariance stands twice.
+        chart, z = self.cone.chart(ratios, twice * jnp.stack(near.turned(list(moved.gradient / twice))))
+        return (
+            chart,
+            z,
+            _in_chart(stored(moved), lambda at: near.turned(chart.ratios(at), True), chart.bounded(z), z),
+        )
 
 
-def _in_chart(linear: Expansion, chart: Chart, z: Array) -> Expansion:
-    """Carry an expansion in the ratios to a chart's coordinates.
+def _in_chart(
+    linear: Expansion, mapping: Callable[[list[Array]], list[Array]], bounded: Array, z: Array
+) -> Expansion:
+    """Carry an expansion to a chart's coordinates, given the map from those to its own.
 
     Of the chart's own curvature, this keeps what remains at a maximum. The rest would make the Hessian
     indefinite near a singular covariance.
     """
-    ratios = traced_once(lambda at: jnp.stack(chart.ratios(list(at))), z)
+    ratios = traced_once(lambda at: jnp.stack(mapping(list(at))), z)
 
     def along(direction: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda at: jax.jvp(ratios, (at,), (direction,))[1], (z,), (direction,))
 
     slopes, bends = jax.vmap(along)(np.eye(z.size, dtype=z.dtype))
     bend = times(bends, linear.gradient)
-    bend = jnp.where(chart.bounded(z), bend, jnp.maximum(bend, 0))
+    bend = jnp.where(bounded, bend, jnp.maximum(bend, 0))
     hessian = times(times(linear.hessian[None], slopes[:, None])[:, None], slopes[None])
     return Expansion(linear.value, times(slopes, linear.gradient), hessian + jnp.diag(bend))
 
@@ -151,7 +170,7 @@ def climb(
 
     def advance(state: _State) -> _State:
         ratios = state.maximum.ratios
-        chart, z, here = stored(surface.local(ratios))
+        chart, z, here = stored(surface.local(ratios, state.move.chart))
         bounded = chart.bounded(z)
         free = free_coordinates(z, here.gradient, bounded)
         slack, hessian = surface.noise, here.hessian
