@@ -47,7 +47,7 @@ _SHARED_CHUNK = 256
 _LOOK, _TUNE = 0.5, 4.0
 # The numbers of Newton steps to try, and the share of a chunk that must converge in them.
 _STEPS, _MOST = (1, 2, 3, 4, 6), 0.85
-_WRITTEN_OUT = 16
+_WRITTEN_OUT = 32  # The longest sum that the tuned program writes out.
 
 
 @dataclass

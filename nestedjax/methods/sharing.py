@@ -46,7 +46,19 @@ def common_views(designs: Sequence[Design], replicates: float) -> list[Design]:
         grids = [design.problem().grid for design in members]
         classes = max(design.choice(design.compressed, False).classes for design in members)
         points = Padding(True, BATCH.points).size(max(max(grid.counts) for grid in grids))
-        padding = Padding(True, (BATCH.size(most),), (BATCH.of_classes.size(classes),), (points,))
+        # Outer terms have fewer levels than there are cells. They get their own size if all designs allow.
+        outer = max(
+            (
+                term.levels
+                for own in members
+                for term in own.compressed.terms
+                if term.levels < term.z.shape[-1]
+            ),
+            default=0,
+        )
+        sizes = [outer, most] if outer and BATCH.size(outer) < cells[indices[-1]] else [most]
+        few = (BATCH.of_classes.size(classes),)
+        padding = Padding(True, tuple(map(BATCH.size, sizes)), few, (points,))
         for index in indices:
             views[index] = designs[index].padded(padding, any(grid.thorough for grid in grids))
     return views

@@ -104,9 +104,10 @@ class _Replay:
         first, shape = values[0], equation.outvars[0].aval.shape if equation.outvars else ()
         if name in _ELEMENTWISE:
             return bind(*(self.spread(value, shape, own) for value, own in zip(values, laned, strict=True)))
-        if name in _FOLDS and 0 < math.prod(first.shape[axis] for axis in options["axes"]) <= self.longest:
-            count = len(options["axes"])
-            return _fold(_FOLDS[name], [jnp.moveaxis(first, options["axes"], range(count))], count)
+        if name in _FOLDS and all(0 < first.shape[axis] <= self.longest for axis in options["axes"]):
+            for axis in sorted(options["axes"], reverse=True):
+                first = _fold(_FOLDS[name], [jnp.moveaxis(first, axis, 0)], 1)
+            return first
         if name in _UNCHANGED:
             return bind(*map(self.filled, values, avals))
         if name == "dot_general":

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from nestedjax.structures import unrolled
-from nestedjax.structures.base import Gram, Ratios, pool, pool_products, pytree, scatter, spread, static
+from nestedjax.structures.base import (
+    Gram,
+    Ratios,
+    pool,
+    pool_products,
+    pytree,
+    scatter,
+    spread,
+    static,
+    stored,
+)
 from nestedjax.structures.effects import Slots
 
 
@@ -104,7 +114,7 @@ class PooledSlopes:
             sum(row[:, None] * (row / pivot)[None] for row, pivot in zip(whitening, pivots, strict=True))
         )
         log_det = jnp.log(math.prod(pivots[:, 0])) @ self.counts
-        return log_det, Gram(self.xx, *statistics).weighted_sum(inverse.ravel())
+        return stored((log_det, Gram(self.xx, *statistics).weighted_sum(stored(inverse.ravel()))))
 
 
 def _scatter(weight: Array, x: Array, y: Array) -> Gram:

@@ -11,6 +11,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nestedjax as nj
+from experiments.benchmarks.common import FORMULAS, workload
+from experiments.validation import dense_search
 from experiments.validation.global_maximum import lopsided, shortfalls
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.estimators.likelihood import MaximumLikelihood
@@ -186,3 +188,25 @@ def test_an_overshoot_along_a_curved_chart_is_recovered():
         fit = nj.fit("y ~ x + (x | g)", {"y": ys[index], "x": x, "g": g}, weights=weights)
         assert fit.converged
         assert abs(fit.loglik - of_lme4) < 1e-5
+
+
+def test_small_slope_designs_reach_maxima_at_a_correlation_of_one_and_converge_at_huge_ratios():
+    rng = np.random.default_rng(0)
+    cases = [dense_search.strained(rng, "slopes", 128) for _ in range(4)]
+    for design, response in [(2, 29), (2, 114), (3, 84)]:
+        formula, data, zs, ys = cases[design]
+        fit = nj.fit(formula, data | {"y": ys[response]}, "ml")
+        assert fit.converged and fit.singular == ["a"]
+        assert fit.loglik > dense_search.highest(data, zs, ys[response][None], reml=False)[0] - 1e-6
+
+
+def test_fitting_the_slow_members_apart_changes_no_result():
+    columns, ys = workload("W4", 2048)
+    model = nj.Model(FORMULAS["W4"], columns)
+    estimate = model.estimate_many(ys)
+    singular = np.isclose(estimate.covariances[:, 0] ** 2, np.prod(estimate.variances[:, :2], axis=1))
+    assert estimate.converged.all() and 0 < singular.sum() < 200
+    chosen = np.argsort(~singular, kind="stable")[:256]  # So few are fitted in one go.
+    assert_allclose(
+        model.estimate_many(ys[chosen]).variances, estimate.variances[chosen], rtol=1e-12, atol=1e-14
+    )
