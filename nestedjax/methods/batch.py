@@ -35,6 +35,7 @@ from nestedjax.runtime.compiling import batch_jit, quick_jit
 from nestedjax.runtime.lanes import map_lanes
 from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 from nestedjax.structures.absorbed import Absorbed
+from nestedjax.structures.nested import PooledNested
 from nestedjax.structures.slopes import PooledSlopes
 from nestedjax.structures.strata import Strata
 
@@ -47,7 +48,8 @@ _SHARED_CHUNK = 256
 _LOOK, _TUNE = 0.5, 4.0
 # The numbers of Newton steps to try, and the share of a chunk that must converge in them.
 _STEPS, _MOST = (1, 2, 3, 4, 6), 0.85
-_WRITTEN_OUT = 32  # The longest sum that the tuned program writes out.
+# The longest sum that the tuned program writes out, and the most strata for which that pays.
+_WRITTEN_OUT, _FEW_STRATA = 48, 8
 
 
 @dataclass
@@ -154,9 +156,15 @@ def _quick_ones_first(
 
 
 def _map(estimator: Estimator, problem: Problem, responses: Response, longest: int) -> Solution:
-    """Fit a batch. On a CPU, lanes suit the structures whose evaluations have no long sum over groups."""
-    pooled = isinstance(problem.structure, Strata | PooledSlopes | Absorbed)
-    if not (pooled and _is_limited(problem) and jax.default_backend() == "cpu"):
+    """Fit a batch. On a CPU, lanes suit the structures whose evaluations have only short sums."""
+    match problem.structure:
+        case Strata(ranks=ranks):
+            short = not longest or len(ranks) <= _FEW_STRATA
+        case PooledNested(counts=counts, levels=levels):
+            short = len(levels) == 2 and max(counts.shape) <= longest
+        case other:
+            short = isinstance(other, PooledSlopes | Absorbed)
+    if not (short and _is_limited(problem) and jax.default_backend() == "cpu"):
         return jax.vmap(partial(estimator, problem))(responses)
     solutions = map_lanes(partial(estimator, problem), jax.tree.map(jnp.transpose, responses), longest)
     return jax.tree.map(jnp.transpose, solutions)
