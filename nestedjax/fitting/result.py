@@ -564,7 +564,7 @@ class Fit:
     def mean_contrasts(
         self,
         columns: str | Sequence[str],
-        weights: Mapping[Any, Any] | Sequence[float],
+        weights: Mapping[Any, Any] | Sequence[Any],
         *,
         by: str | Sequence[str] = (),
         at: Mapping[str, Any] | None = None,
@@ -577,8 +577,8 @@ class Fit:
 
         Args:
             columns: Whose means to weigh, as for `marginal_means`.
-            weights: One contrast, or a dict of them by name. A contrast is a list with a weight for each
-                mean, in the order of `marginal_means`, or a dict of weights by level.
+            weights: One contrast, a list of them, or a dict of them by name. A contrast is a list with a
+                weight for each mean, in the order of `marginal_means`, or a dict of weights by level.
             by: Weigh within each level of these columns. Each is a family of its own.
             at: For any column, the values or levels to use.
             trend: A covariate, whose slopes to weigh in place of the means.

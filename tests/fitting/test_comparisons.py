@@ -50,6 +50,7 @@ def test_a_nested_factor_is_shown_and_compared_within_its_parent():
     assert_allclose(lines.iloc[3, 2:5].astype(float), [1.22838352, 0.44343595, 18.408886], rtol=1e-5)
     assert_allclose(fit.marginal_means().estimate, 1.4084358, rtol=1e-6)
     assert_allclose(fit.pairwise("line", by="variety").p, [0.85476404, 0.45653720, 0.99168630], rtol=1e-5)
+    assert set(fit.pairwise("line", control="B0")["second"]) == {"B:B0"}
     chosen = fit.marginal_means("variety", at={"line": ["B0", "C0", "C1"]})
     assert_allclose(chosen.estimate, [lines.estimate[2], lines.estimate[4:].mean()])
 
@@ -143,6 +144,8 @@ def test_weighted_contrasts_agree_with_emmeans():
     expected = [1.65608447, 0.60748507, 27.136606, 0.40992159, 2.9022474, 2.72613196, 1.1088156e-02]
     assert_allclose(found.iloc[1, 2:].astype(float), expected, rtol=1e-5)
     assert_allclose(found.p[2], 8.9577469e-05, rtol=1e-4)
+    matrix = np.array([[-1, 0, 1], [1, -2, 1]])
+    assert_allclose(trial_fit().mean_contrasts("variety", matrix, by="dose").p, found.p)
 
 
 def test_trends_agree_with_emtrends():

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise as neighbours
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -80,8 +79,11 @@ def pairwise(fit: Fit, request: Request, control: Any, adjust: str | None) -> pd
 
 def contrasts(fit: Fit, request: Request, weights: Any, adjust: str) -> pd.DataFrame:
     """Return weighted sums of the means."""
-    several = isinstance(weights, Mapping) and not any(isinstance(own, Real) for own in weights.values())
-    named = dict(weights) if several and weights else {"1": weights}
+    parts = (
+        dict(enumerate(weights, 1)) if np.iterable(weights) and not isinstance(weights, Mapping) else weights
+    )
+    several = isinstance(parts, Mapping) and parts and not any(map(np.isscalar, parts.values()))
+    named = dict(parts) if several else {1: weights}
 
     def sums(names: list[str]) -> tuple[dict[str, Any], sparse.csr_array]:
         rows = [_weights(own, names) for own in named.values()]
@@ -139,9 +141,9 @@ def _joined(columns: list[np.ndarray], count: int) -> list[str]:
 
 
 def _position(given: Any, names: list[str]) -> int:
-    """Find a mean by its level, or by a tuple of levels. A number matches any spelling of it."""
+    """Find a mean by its level, or by a tuple of levels. The last will do if no other mean has it."""
     label = ":".join(map(number_label, given)) if isinstance(given, tuple | list) else number_label(given)
-    for spellings in (names, list(map(respell, names))):
+    for spellings in (names, list(map(respell, names)), [name.rpartition(":")[2] for name in names]):
         if spellings.count(label) == 1:
             return spellings.index(label)
     raise InputError(f"No mean is named {quoted(label)}. The means are {listing(names)}.")

@@ -104,7 +104,7 @@ class NewErrors:
                 covariances = np.asarray(_covariances(fit._problem, fit._solution.working, *arguments))
                 self._require_known(chosen[owner], covariances[: owner.size], links)
                 found[chosen] = np.bincount(owner, covariances[: owner.size] * residuals[fitted], chosen.size)
-                repeats += np.count_nonzero(self._coincide(chosen[owner], fitted))
+                repeats += int(self._coincide(chosen[owner], fitted).sum())
         note = (
             f"The new data have {counted(repeats, 'row')} at the very time or place of a fitted row, and so "
             "with that row's error. For fitted values, call predict() without data, or leave the errors out "
