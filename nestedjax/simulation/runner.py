@@ -84,19 +84,19 @@ class Runner:
 
         def run_at(tier: Tier, first: int) -> Findings:
             with self.precision():
-                outcome = run_batch.at(tier)(program, np.uint32(first), looped=tier == "quick", **options)
+                outcome = run_batch.at(tier)(program, np.uint32(first), looped=tier != "tuned", **options)
                 return Findings(*map(np.asarray, outcome))
 
         def run(first: int) -> Findings:
             if (tier := self._tier(plan, first)) == self._tier(plan, first + share - 1):
                 return run_at(tier, first)
-            is_quick = first + np.arange(share) < plan.tuned_from
-            return jax.tree.map(partial(np.where, is_quick), run_at("quick", first), run_at("tuned", first))
+            is_early = first + np.arange(share) < plan.tuned_from
+            return jax.tree.map(partial(np.where, is_early), run_at(tier, first), run_at("tuned", first))
 
         return run
 
     def _tier(self, plan: ScenarioRun, replicate: int) -> Tier:
-        return "quick" if self._on_cpu and replicate < plan.tuned_from else "tuned"
+        return plan.tier if self._on_cpu and replicate < plan.tuned_from else "tuned"
 
     def _arguments(self, plan: ScenarioRun) -> tuple[Program, dict[str, Any]]:
         _, chunk, span = self.sizes(plan)
@@ -109,7 +109,7 @@ class Runner:
         program, options = self._arguments(plan)
         with self.precision():
             tier = self._tier(plan, first)
-            run_batch.start_at(tier, program, np.uint32(first), looped=tier == "quick", **options)
+            run_batch.start_at(tier, program, np.uint32(first), looped=tier != "tuned", **options)
 
     def response(self, scenario: Scenario, number: int, seed: int, replicate: int) -> np.ndarray:
         """Draw the rows of a replicate of the scenario that has this number in its study."""

@@ -18,6 +18,7 @@ from nestedjax.methods.catalogue import METHODS, bind
 from nestedjax.methods.sharing import common_views, rowless
 from nestedjax.methods.variance_names import has_icc
 from nestedjax.model.model import Model
+from nestedjax.runtime.executables import Tier
 from nestedjax.simulation.custom import Key, UserEstimator, parameter_keys, title
 from nestedjax.simulation.distributions import bind_distribution
 from nestedjax.simulation.fitted import Translation, fitted_model
@@ -50,6 +51,7 @@ class ScenarioRun:
         operations: About how many arithmetic operations it takes.
         widest: The most work of any scenario that shares its program, and so its chunks.
         tuned_from: The first replicate that runs as tuned code.
+        tier: The code of those before it.
     """
 
     scenario: Scenario
@@ -61,6 +63,7 @@ class ScenarioRun:
     operations: float
     widest: float = 0
     tuned_from: float = 0
+    tier: Tier = "quick"
 
 
 def make_plans(

@@ -65,6 +65,7 @@ def test_the_tier_follows_from_the_study_alone():
         return tiers.with_tiers([plan] * scenarios, replicates, may_stop)[0].tuned_from
 
     assert [tuned_from(1, 10**4), tuned_from(1, 10**7), tuned_from(1000, 10**4)] == [math.inf, 0, 0]
+    assert [tiers.with_tiers([plan] * n, 10**4, False)[0].tier for n in (1, 40)] == ["quick", "lean"]
     assert 10**4 < tuned_from(1, 10**8, may_stop=True) < 10**6
 
 
