@@ -4,6 +4,7 @@
 `--help` without waiting for JAX.
 """
 
+import gc
 import re
 from importlib import import_module
 from pkgutil import get_data
@@ -22,7 +23,13 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'nestedjax' has no attribute '{name}'")
     if _HOMES[name] == __name__:
         return import_module(f"{__name__}.{name}")
-    return getattr(import_module(_HOMES[name]), name)
+    collecting = gc.isenabled()
+    gc.disable()  # Importing makes many objects and no garbage, and each collection walks through them all.
+    try:
+        return getattr(import_module(_HOMES[name]), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

@@ -1,5 +1,6 @@
 """What compiling costs: `python -m experiments.benchmarks.compiling`. One core, and no cache on disk."""
 
+import os
 import time
 
 from experiments.benchmarks.common import FORMULAS, pin_to_one_core, workload
@@ -9,6 +10,7 @@ from experiments.benchmarks.single import megabytes
 def main() -> None:
     """Print compile times of wide and deep models beside W3's, then count compilations over many sizes."""
     pin_to_one_core()
+    os.environ["NESTEDJAX_CACHE"] = "off"
     import jax
     import numpy as np
 

@@ -1,17 +1,21 @@
 """Are ML and REML fits at the global maximum? `python -m experiments.validation.global_maximum`.
 
 Small lopsided designs, where several maxima are common, against a dense search of the textbook
-likelihood in NumPy: a fine grid, then ever finer ones round each of its peaks.
+likelihood in NumPy: a fine grid, then ever finer ones round each of its peaks. With correlated slopes,
+three nested levels and crossed terms, `dense_search` takes the place of the grid.
 """
 
 import argparse
+from functools import partial
 
 import jax
 import numpy as np
 from scipy import ndimage
 
 import nestedjax as nj
+from experiments.validation import dense_search
 
+KINDS = ("one-fold", "two-fold", "slopes", "three-fold", "crossed")
 AXIS = np.r_[0, np.logspace(-4, 7, 111)]
 
 
@@ -91,24 +95,40 @@ def shortfalls(
     return best - estimate.loglik, estimate.converged, counts
 
 
+def searched(
+    formula: str, data: dict, zs: list, ys: np.ndarray, method: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far each fit is below the random search, and whether it converged."""
+    estimate = nj.Model(formula, data).estimate_many(ys, method)
+    return dense_search.highest(data, zs, ys, method == "reml") - estimate.loglik, estimate.converged
+
+
 def main() -> None:
     """Print the counts of misses, and fail if there is one."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", type=int, default=10, help="for each depth")
-    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("kinds", nargs="*", default=KINDS, help=f"any of {', '.join(KINDS)}")
+    parser.add_argument("--designs", type=int, default=10, help="for each kind")
+    parser.add_argument("--replicates", type=int, help="500 by default, or 128 with three ratios")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rng, failures = np.random.default_rng(arguments.seed), 0
-    for folds in (1, 2):
-        cases = [lopsided(rng, folds, arguments.replicates) for _ in range(arguments.designs)]
+    for kind in arguments.kinds:
+        if kind in KINDS[:2]:
+            check, make = (
+                shortfalls,
+                partial(lopsided, rng, 1 + KINDS.index(kind), arguments.replicates or 500),
+            )
+        else:
+            check, make = searched, partial(dense_search.strained, rng, kind, arguments.replicates or 128)
+        cases = [make() for _ in range(arguments.designs)]
         for method in ("ml", "reml"):
-            gap, converged, peaks = np.concatenate([shortfalls(*case, method) for case in cases], axis=1)
+            gap, converged, *peaks = np.concatenate([check(*case, method) for case in cases], axis=1)
             missed, unconverged = np.sum(~(gap <= 1e-6)), np.sum(converged == 0)
+            second = f"{np.sum(peaks[0] > 1)} with a second peak, " if peaks else ""
             print(
-                f"{folds}-fold {method}: {gap.size} fits, {np.sum(peaks > 1)} with a second peak, "
-                f"{missed} below the dense search by more than 1e-6 (worst {gap.max():.1e}), "
-                f"{unconverged} unconverged",
+                f"{kind} {method}: {gap.size} fits, {second}{missed} below the dense search by more than 1e-6 "
+                f"(worst {gap.max():.1e}), {unconverged} unconverged",
                 flush=True,
             )
             failures += missed + unconverged

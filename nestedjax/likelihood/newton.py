@@ -164,7 +164,8 @@ def climb(
     """Go from a point to a local maximum of the likelihood, in at `most` so many steps.
 
     Whichever optimiser runs, the climb has converged when Newton's step in the free coordinates is
-    negligible and the curvature is that of a maximum. That last step is taken.
+    negligible and the curvature is that of a maximum. That last step is taken. After a good start
+    it only confirms the one before, but it is what makes the result good to eight digits.
     """
     limit = jnp.minimum(NEWTON_STEPS if optimizer is None else OTHER_STEPS, most)
 

@@ -45,7 +45,14 @@ def compile_at(lowered: Lowered, tier: Tier) -> tuple[Executable, bool]:
     """Compile at a tier. Also tell whether the program is new: a loaded one cannot be stored."""
     options = _supported(**_OPTIONS[tier])
     before = _HITS.count
-    return lowered.compile(options or None), _HITS.count == before
+    try:
+        executable = lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if "opt-barrier" not in str(error):
+            raise
+        # XLA makes one kernel of a loop that is small enough, and a kernel cannot hold a barrier.
+        executable = lowered.compile(options | {"xla_disable_hlo_passes": ""})
+    return executable, _HITS.count == before
 
 
 @cache

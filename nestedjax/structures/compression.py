@@ -18,7 +18,8 @@ from nestedjax.structures.base import pool_products, pytree, spread, static, sto
 class Gather(NamedTuple):
     """Many short weighted sums: each column of `weights`, times the values at that column of `indices`.
 
-    Without `indices`, the sums take the values in their order.
+    Without `indices`, the sums take the values in their order. XLA gives each kernel one output, so these
+    sums, the products with X and the sum of squares each read the rows anew: half of a one-way refit.
     """
 
     indices: Any

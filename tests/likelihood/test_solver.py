@@ -210,3 +210,9 @@ def test_fitting_the_slow_members_apart_changes_no_result():
     assert_allclose(
         model.estimate_many(ys[chosen]).variances, estimate.variances[chosen], rtol=1e-12, atol=1e-14
     )
+
+
+def test_a_loop_that_is_small_enough_to_become_one_kernel_compiles():
+    model = nj.Model("y ~ x + (1 | dialyzer)", nj.example("dialyzers"))
+    with jax.enable_x64(False):
+        assert_allclose(model.estimate(model.y).variances[0], 1799.725, rtol=1e-3)
