@@ -217,7 +217,7 @@ def test_type_three_hypotheses_are_those_of_sum_coding():
         (lambda fit: fit.test("a", method="likelihood-ratio", null=-1), "cannot be negative"),
         (lambda fit: fit.test("Intercept", method="cr2", cluster=np.arange(24) % 2), "not nested"),
         (lambda fit: fit.profile("a", of="icc", values=[0.5, 1]), "below 1"),
-        (lambda fit: fit.term_tests(1), "2 or 3"),
+        (lambda fit: fit.term_tests(4), "1, 2 or 3"),
         (lambda fit: fit.term_tests(method="likelihood-ratio"), "compare"),
         (lambda fit: fit.test("a", of="variance", null=2), "Use of='ratio'"),
         (lambda fit: fit.interval("a", estimator="ml"), "fit again"),

@@ -63,7 +63,7 @@ def test_markup_in_labels_stays_text(report):
         f"Levels of {GROUP} differ in their mean {RESPONSE} with a standard deviation of 42.4: 67%"
         in page.text
     )
-    assert len(page.images) == len(figures.FIT_PLOTS)
+    assert len(page.images) == len(figures.FIT_PLOTS.keys() - {"autocorrelation", "variogram"})
     assert all(label in page.images[1] for label in LABELS.values())
 
 
