@@ -41,7 +41,8 @@ REFITS = {
         "distance ~ age * Sex + (age | Subject)",
         "diag(Sex)",
         {
-            "nlme": "lme(distance ~ age * Sex, d, ~ age | Subject, weights = varIdent(form = ~ 1 | Sex), control = quiet)"
+            "nlme": "lme(distance ~ age * Sex, d, ~ age | Subject, weights = varIdent(form = ~ 1 | Sex), "
+            "control = quiet)"
         },
     ),
 }

@@ -163,7 +163,9 @@ def main() -> int:
         for index in np.union1d(missed, unconverged)[:5]:
             own = None if found.structure is None else found.structure[index]
             print(
-                f"    truth {truths[index]}: {gaps[index]:.1e}, {found.converged[index]}, {found.variances[index]}, {own}"
+                f"    truth {truths[index]}: {gaps[index]:.1e}, {found.converged[index]},",
+                found.variances[index],
+                own,
             )
     return int(failures > 0)
 

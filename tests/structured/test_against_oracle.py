@@ -8,7 +8,11 @@ import pytest
 from structured_oracle import CASES, Dense, table
 
 import nestedjax as nj
-from nestedjax.fitting.evaluation import curvature
+from nestedjax.design.row_pass import row_pass
+from nestedjax.inference.contrasts import t_statistics
+from nestedjax.inference.uncertainty import CurvatureMeter, Uncertainty
+from nestedjax.likelihood.problem import Solution
+from nestedjax.methods.programs import measure
 
 
 @cache
@@ -19,7 +23,31 @@ def fitted(name):
     return dense, fit, np.concatenate([params.variances, params.covariances, list(fit.structure.values())])
 
 
+@cache
+def modelled(name):
+    dense = Dense(CASES[name], table(subjects=28))
+    return dense, nj.Model(dense.case.formula, dense.data, **dense.options)
+
+
 @pytest.mark.parametrize("name", CASES)
+def test_information_and_kenward_roger_at_the_truth(name):
+    dense, model = modelled(name)
+    design, theta = model._design, dense.truth
+    components = design.parameters.components(theta)
+    response = jax.tree.map(lambda part: part[0], row_pass(design.problem(single=True))(dense.y[None]))
+    solution = Solution(np.zeros(3), components, components, np.float64(0), np.True_)
+    found = measure(design, CurvatureMeter(np.True_, np.True_, np.zeros(2, bool)), response, solution)
+    jacobian = design.parameters.jacobian(components)
+    information = np.linalg.inv(jacobian @ found.expected @ jacobian.T)
+    np.testing.assert_allclose(information, dense.expected_information(theta), rtol=1e-6, atol=1e-8)
+    covariance = found.basis @ found.covariance @ found.basis.T
+    np.testing.assert_allclose(covariance, dense.coef_covariance(theta), rtol=1e-7, atol=1e-12)
+    _, errors, df = t_statistics(Uncertainty.of(found, "kenward-roger"), np.eye(3))
+    np.testing.assert_allclose(errors, dense.kenward_roger_errors(theta), rtol=1e-7)
+    np.testing.assert_allclose(df, dense.degrees_of_freedom(theta, information), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ar1 with weights", "large cs", "rr term"])
 def test_the_fit_and_its_inference(name):
     dense, fit, theta = fitted(name)
     assert fit.converged and not fit.boundary
@@ -29,11 +57,6 @@ def test_the_fit_and_its_inference(name):
     assert np.abs(dense.score(theta) / np.sqrt(np.diag(expected))).max() < 1e-5
     np.testing.assert_allclose(fit.coef_covariance, dense.coef_covariance(theta), rtol=1e-7, atol=1e-12)
 
-    found = curvature(fit, "kenward-roger")
-    jacobian = fit._design.parameters.jacobian(found.components)
-    np.testing.assert_allclose(
-        np.linalg.inv(jacobian @ found.expected @ jacobian.T), expected, rtol=1e-6, atol=1e-8
-    )
     for method, information in [
         ("kenward-roger", expected),
         ("satterthwaite", dense.observed_information(theta)),
@@ -53,10 +76,10 @@ def parts(model, theta):
     return variances, {"covariances": covariances, "structure": structure}
 
 
-@pytest.mark.parametrize("name", ["ar1 with weights", "us"])
+@pytest.mark.parametrize("name", ["toep"])
 def test_score_and_information_away_from_the_maximum(name):
-    dense, fit, _ = fitted(name)
-    model, theta = fit.model, dense.truth
+    dense, model = modelled(name)
+    theta = dense.truth
     variances, rest = parts(model, theta)
     assert model.restricted_loglik(variances, dense.y, **rest) == pytest.approx(dense.loglik(theta), abs=1e-9)
     np.testing.assert_allclose(model.score(variances, dense.y, **rest), dense.score(theta), atol=1e-8)
@@ -69,10 +92,10 @@ def test_score_and_information_away_from_the_maximum(name):
 
 @pytest.mark.parametrize("name", ["ar1 with weights", "large cs", "us", "grid", "cs term", "rr term"])
 def test_draws_have_the_covariance(name):
-    dense, fit, _ = fitted(name)
-    variances, rest = parts(fit.model, dense.truth)
+    dense, model = modelled(name)
+    variances, rest = parts(model, dense.truth)
     params = nj.Params(np.zeros(3), variances, **rest)
-    draws = jax.vmap(lambda key: fit.model.simulate(key, params))(jax.random.split(jax.random.key(0), 4000))
+    draws = jax.vmap(lambda key: model.simulate(key, params))(jax.random.split(jax.random.key(0), 4000))
     white = np.linalg.solve(np.linalg.cholesky(dense.v(dense.truth)), np.asarray(draws).T)
     assert np.abs(white @ white.T / 4000 - np.eye(len(white))).max() < 6 * np.sqrt(2 / 4000)
 
