@@ -1,7 +1,7 @@
 """REML refits on one design, beside the other packages: `python -m experiments.benchmarks.refits`.
 
-Everything runs on one core. With `--cores`, nestedjax alone runs on one core and then on all. The call is first
-repeated until the tuned program has taken over, for `--settle` seconds at most.
+Everything runs on one core. With `--cores`, nestedjax alone runs on all cores and then on one. The call is
+first repeated until the tuned program has taken over, for `--settle` seconds at most.
 """
 
 import argparse

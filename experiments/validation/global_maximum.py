@@ -127,8 +127,8 @@ def main() -> None:
             missed, unconverged = np.sum(~(gap <= 1e-6)), np.sum(converged == 0)
             second = f"{np.sum(peaks[0] > 1)} with a second peak, " if peaks else ""
             print(
-                f"{kind} {method}: {gap.size} fits, {second}{missed} below the dense search by more than 1e-6 "
-                f"(worst {gap.max():.1e}), {unconverged} unconverged",
+                f"{kind} {method}: {gap.size} fits, {second}{missed} below the dense search by more than "
+                f"1e-6 (worst {gap.max():.1e}), {unconverged} unconverged",
                 flush=True,
             )
             failures += missed + unconverged

@@ -1,7 +1,7 @@
 """Applying an estimator to many data sets on one design.
 
 A job starts on a program that is quick to compile and that designs of like size share. Once the work repays
-it, a program for this design's own shapes is tuned in the background, and takes over when it is ready.
+it, a program for this design's own shapes is tuned, in the background if a core is spare, and takes over.
 """
 
 import math
@@ -30,6 +30,7 @@ from nestedjax.runtime.chunks import (
     map_chunks,
     map_joined,
     power_of_two_below,
+    usable_cores,
 )
 from nestedjax.runtime.compiling import batch_jit, quick_jit
 from nestedjax.runtime.lanes import map_lanes
@@ -44,8 +45,9 @@ _PIECE_FLOATS = 2**16
 # A call from Python costs as much as fitting hundreds of small data sets.
 _CHUNKS_IN_A_CALL = 8
 _SHARED_CHUNK = 256
-# Seconds on the shared program, past and foreseen, from which to look for the tuned one, and to compile it.
-_LOOK, _TUNE = 0.5, 4.0
+# Seconds on the shared program, past and foreseen, from which to look for the tuned one, to compile it in the
+# background, and to wait for it.
+_LOOK, _TUNE, _WAIT = 0.5, 4.0, 10.0
 # The numbers of Newton steps to try, and the share of a chunk that must converge in them.
 _STEPS, _MOST = (1, 2, 3, 4, 6), 0.85
 # The longest sum that the tuned program writes out, and the most strata for which that pays.
@@ -82,8 +84,9 @@ def solve_many(design: Design, bind: Callable[[Design], Estimator], ys: Any) -> 
     parts, done, foreseen, turn = [], 0, 0.0, 8 * min(size, _SHARED_CHUNK)
     while done < len(ys):
         if record.seconds + foreseen > _LOOK:
-            own, start = bind(design), record.seconds + foreseen > _TUNE
-            if _is_tuned(design, own, size, start):
+            # On one core, compiling beside the job would only slow both. So it waits, once that is worth it.
+            own, work, alone = bind(design), record.seconds + foreseen, usable_cores() == 1
+            if (alone and work > _WAIT) or _is_tuned(design, own, size, work > _TUNE and not alone):
                 parts.append(solve_tuned(design, own, ys[done:], size))
                 break
         solution, seconds = _solve_shared(view, estimator, ys[done : done + turn], record)

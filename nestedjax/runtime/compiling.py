@@ -165,7 +165,7 @@ class Compiled:
         if tier is None and self._batched:
             tier = "tuned"
         elif tier is None:
-            tier = "lean" if repays_tuning(_OPERATIONS * sum(own.size for own in types)) else "quick"
+            tier = "lean" if repays_tuning(_OPERATIONS * sum(own.size for own in types)) else "plain"
         arrays = tuple(
             (
                 own.shape,

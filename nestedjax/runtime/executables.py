@@ -13,14 +13,17 @@ from jax.stages import Lowered
 
 from nestedjax.runtime import internals
 
-Tier = Literal["quick", "lean", "tuned"]
+Tier = Literal["plain", "quick", "lean", "tuned"]
 
 # The barriers of `structures.base.stored` are kept. That makes a batch twice as fast, at any tier.
 _ALWAYS = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_parallel_codegen_split_count": 1}
 _LEAN = _ALWAYS | {"xla_cpu_use_fusion_emitters": False}
+_LEVEL_0 = {"xla_backend_optimization_level": 0}
 _OPTIONS: dict[Tier, dict[str, Any]] = {
     # XLA's defaults take ten times longer to compile a single fit, to save milliseconds of running.
-    "quick": _LEAN | {"xla_backend_optimization_level": 0},
+    "quick": _LEAN | _LEVEL_0,
+    # A single call gains nothing from barriers, and its loops may be too small to hold them.
+    "plain": {name: _LEAN[name] for name in _LEAN if "passes" not in name} | _LEVEL_0,
     "lean": _LEAN,
     "tuned": _ALWAYS | {"xla_cpu_prefer_vector_width": 512},
 }
