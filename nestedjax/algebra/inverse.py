@@ -16,7 +16,7 @@ _BATCH_FLOATS = 2**17
 class Places(NamedTuple):
     """Where some entries stand in an `Inverse`: which lie in its head and in its tail, and at what index."""
 
-    count: int
+    size: int
     in_head: np.ndarray
     head: np.ndarray
     in_tail: np.ndarray
@@ -31,7 +31,7 @@ class Inverse(NamedTuple):
 
     def at(self, places: Places) -> np.ndarray:
         """Return some entries. One outside the pattern is NaN."""
-        values = np.full(places.count, np.nan)
+        values = np.full(places.size, np.nan)
         values[places.in_head] = self.head[places.head]
         values[places.in_tail] = self.tail.ravel()[places.tail]
         return values

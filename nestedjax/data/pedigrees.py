@@ -57,7 +57,9 @@ def read_pedigree(table: Dataset, columns: Sequence[str] | None, missing: Iterab
     if not table.n_rows:
         raise InputError("The pedigree has no rows.")
     if own.codes.min() < 0:
-        raise InputError(f"The pedigree names no animal in {table.place(own.codes.argmin())}. Fill it in.")
+        raise InputError(
+            f"The pedigree names no animal in {table.place(int(own.codes.argmin()))}. Fill it in."
+        )
     rows = np.sort(np.unique(own.codes, return_index=True)[1])  # The first of each animal.
     own = own.arrange(own.codes[rows])
     animals = list(own.levels)
@@ -151,7 +153,7 @@ def _unknown(unlisted: list[str], selfed: np.ndarray, animals: list[str], missin
     for label, twice in zip(unlisted, selfed.tolist(), strict=False):
         if label in unknown:
             continue
-        (number,) = values_of([label]) or [None]
+        number = next(iter(values_of([label]) or ()), None)
         if number is None or number < 0:
             is_code = is_placeholder(label) or (number is not None and len(others) == 1)
         else:  # 999 may well be an animal among others of like numbers.

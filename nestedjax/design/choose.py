@@ -11,6 +11,7 @@ from nestedjax.design.basis import CellTerm, Compressed
 from nestedjax.design.crossing import crossed_structure
 from nestedjax.design.few_levels import absorbed, can_absorb, with_empty_levels
 from nestedjax.design.partitions import Partition, orthogonal_lattice
+from nestedjax.design.terms import Known
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.absorbed import Absorbed
 from nestedjax.structures.base import Structure
@@ -98,7 +99,11 @@ def _one_term(design: Compressed, pad: Padding, general: bool) -> Choice:
     else:
         known = term.term.known
         at_hand = known is not None and design.cells is not None and term.term.z is None
-        sizes, vectors = known.spectrum if known and at_hand else np.linalg.eigh(term.z[0].T @ term.z[0])
+        sizes, vectors = (
+            known.spectrum
+            if isinstance(known, Known) and at_hand
+            else np.linalg.eigh(term.z[0].T @ term.z[0])
+        )
         sizes, x, rotation = np.where(sizes > 1e-13 * sizes[-1], sizes, 0), x @ vectors, pad(vectors.T)
     strata, cost = _by_size(sizes, x, pad, general)
     return Choice(replace(strata, rotation=rotation), cost)

@@ -1,7 +1,7 @@
 """Designs whose equations are cheaper sparse than dense. Their rows are cells."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -101,7 +101,7 @@ class SparseCompressed(Compressed):
             terms.append(own)
         x = self.x if self.wide is None else np.zeros((0, *self.x.shape[1:]))
         own_fields = {field.name: getattr(self, field.name) for field in fields(Compressed)}
-        return Compressed(**own_fields | {"terms": tuple(terms), "x": x})
+        return replace(Compressed(**own_fields), terms=tuple(terms), x=x)
 
     @cached_property
     def probed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +123,7 @@ class SparseCompressed(Compressed):
         terms = self.random
         what = ", ".join(dict.fromkeys(f"'{own.term.source.group}'" for own in self.terms))
         if errors is not None or self.absorbed is None:
-            return build_equations(terms, errors and blocks_of(errors, True), self.fixed, what)
+            return build_equations(terms, blocks_of(errors, True) if errors else None, self.fixed, what)
         others = [term for k, term in enumerate(terms) if k != self.absorbed]
         return build_equations(others, blocks_of(terms[self.absorbed], False), self.fixed, what)
 

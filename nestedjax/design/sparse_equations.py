@@ -1,5 +1,6 @@
 """The fixed pieces and the pattern of Henderson's equations, and the refusal of too much fill."""
 
+import math
 from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
@@ -39,7 +40,10 @@ def absorbed_term(terms: Sequence[SparseTerm], x: np.ndarray | WideX) -> int | N
     if seen[first] < max(seen):
         return None
     z = others.pop(first)
-    met = sum(np.diff((z @ other.T).indptr) for other in others).reshape(-1, terms[first].width).sum(axis=1)
+    met = np.reshape(
+        [np.diff((z @ other.T).indptr) for other in others], (len(others), -1, terms[first].width)
+    )
+    met = met.sum(axis=(0, 2))
     return first if np.sum(met**2.0) <= max(_MOST_PAIRS, _MOST_GROWTH * met.sum()) else None
 
 
@@ -75,7 +79,7 @@ def build_equations(
     starts = np.cumsum([0, *(part.z.shape[0] for part in parts)])
     met = [_met(part, blocks) for part in parts]
     links, nodes, pieces, priors, copies, used = [], [], [], [], [], 0
-    for s, t in zip(*np.tril_indices(len(parts)), strict=True):
+    for s, t in np.transpose(np.tril_indices(len(parts))).tolist():
         first, second = parts[s], parts[t]
         found = [] if blocks and blocks.is_errors else [_products(first.z, second.z.T.tocsr())]
         found += _through_blocks(met[s], met[t], blocks) if blocks else []
@@ -88,11 +92,11 @@ def build_equations(
         pieces += [
             (used + own, entries.weights, entries.values) for own, entries in zip(places, found, strict=True)
         ]
-        priors.append(np.bincount(of_prior, prior.values, np.prod(shape)))
+        priors.append(np.bincount(of_prior, prior.values, math.prod(shape)))
         copies.append(np.repeat(2.0 - ((high == low) & (s == t)), first.width * second.width))
-        links.append(Link(s, t, slice(used, used := used + np.prod(shape))))
+        links.append(Link(s, t, slice(used, used := used + math.prod(shape))))
     rows, columns = np.hstack(nodes)
-    places, weights, values = map(np.concatenate, zip(*pieces, strict=True))
+    targets, weights, values = map(np.concatenate, zip(*pieces, strict=True))
     widths = np.repeat([term.width for term in terms], [term.levels for term in terms]).astype(int)
 
     def require_room(floats: float, entries: float) -> None:
@@ -112,7 +116,7 @@ def build_equations(
         z=sparse.vstack([part.z for part in parts], "csr").tocsc(),
         links=links,
         pieces=sparse.coo_array(
-            (values, (places, weights)), (used, 1 + (blocks.grams.size if blocks else 0))
+            (values, (targets, weights)), (used, 1 + (blocks.grams.size if blocks else 0))
         ),
         prior=np.concatenate(priors, dtype=float),
         copies=np.concatenate(copies),

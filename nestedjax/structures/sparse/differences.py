@@ -5,12 +5,13 @@ Each step adds a positive semi-definite matrix to one covariance, on that covari
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from nestedjax.structures.sparse.equations import Point
 
-Function = Callable[[Point], np.ndarray]
+Function = Callable[[Point], Any]
 
 # Relative steps that balance truncation and rounding, for one derivative and for two.
 STEP, WIDE_STEP = 1e-5, 3e-4

@@ -142,7 +142,7 @@ class Point:
         self._spectra = [term.spectrum(parameters) for term in own.terms]
         self._roots = [*(vectors * np.sqrt(values) for values, vectors in self._spectra), np.eye(1)]
         self.block_inverse = own.blocks.invert(parameters) if own.blocks else None
-        weights = [] if self.block_inverse is None else self.block_inverse.weights.ravel()
+        weights = np.zeros(0) if self.block_inverse is None else self.block_inverse.weights.ravel()
         self._products = own.pieces @ np.append(1.0, weights)
         self.factor = own.pattern.factor(self.values())
         own.progress.factorisations += 1
