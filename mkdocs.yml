@@ -1,5 +1,5 @@
 site_name: nestedjax
-site_description: Linear models with nested errors, on JAX
+site_description: Linear mixed models on JAX
 
 theme:
   features: [content.code.copy, navigation.sections]
@@ -14,6 +14,7 @@ nav:
       - formulas.md
       - models.md
       - structures.md
+      - large.md
       - estimators.md
       - inference.md
       - exact.md
@@ -41,7 +42,19 @@ nav:
       - mathematics.md
       - cache.md
       - limits.md
+      - references.md
+  - API:
       - api.md
+      - api/data.md
+      - api/fitting.md
+      - api/results.md
+      - api/model.md
+      - api/distributions.md
+      - api/theory.md
+      - api/planning.md
+      - api/studies.md
+      - api/errors.md
+  - contributing.md
 
 markdown_extensions:
   - tables
@@ -59,10 +72,12 @@ plugins:
           options:
             docstring_style: google
             filters: ["!^_"]
-            heading_level: 3
+            heading_level: 2
             inherited_members: true
             members_order: source
+            separate_signature: true
             show_bases: false
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
