@@ -1,5 +1,6 @@
 """A `residual=` on the data's rows: its checks, its parameters' names, and its arrays for the JAX layers."""
 
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -19,6 +20,9 @@ from nestedjax.support.wording import quoted
 _MOST_VARIANCES = 100
 # Past this many rows in a group, compound symmetry is cheaper in closed form than as a matrix.
 _LARGE_GROUP = 12
+# Beside a random term, the information on unequal variances is rounding error if their correlation is nearly
+# perfect. So its limits move in by this much, to within 1e-4 of its bounds.
+_MARGIN = np.array([2, -2])
 
 
 class ErrorLayout:
@@ -52,6 +56,11 @@ class ErrorLayout:
         )
         self._scaling = [part for part in factors if part.kind == "us"]
         self._scaling += [residual.variance] if residual and residual.variance else []
+        if first and self._scaling:
+            self.correlations = tuple(
+                replace(own, limits=own.limits + _MARGIN) if part.kind in ("us", "cs") else own
+                for part, own in zip(factors, self.correlations, strict=True)
+            )
         self._logs = self._checked_scaling()
         keys = [_coordinates(part)[0] for part in self._scaling]
         classes = distinct_columns(keys) if keys else Partition(np.zeros(n, np.intp), 1)

@@ -18,7 +18,7 @@ from nestedjax.inference.uncertainty import FromCurvature
 from nestedjax.methods.catalogue import notes
 from nestedjax.methods.procedures import local
 from nestedjax.methods.programs import blups, fit_one
-from nestedjax.methods.variance_names import between
+from nestedjax.methods.variance_names import between, error_names
 
 if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
@@ -102,6 +102,8 @@ def cautions(fit: Fit) -> list[str]:
         if value < 0 and not np.array_equal(fit._solution.components, fit._solution.working)
     ]
     ratios = fit._solution.working[: fit._problem.cone.floor.size] / fit._solution.working[-1]
+    if len(errors := [fit.variances[name] for name in error_names(fit._design)]) > 1:
+        ratios = ratios * errors[0] / max(errors)  # Traits may be in very different units.
     if (
         fit._design.compressed.error_df == 0
         and np.max(ratios / fit._problem.cone.floor, initial=0) > _NO_RESIDUAL
