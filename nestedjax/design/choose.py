@@ -188,7 +188,11 @@ def _chain(design: Compressed) -> list[tuple[Partition | None, Partition, list[C
 def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     chain, root = _chain(design), design.z[0, 0]
     levels = tuple(
-        Level(members and pad(members.codes), pad.size(partition.count), terms[0].term.slots[0][0])
+        Level(
+            None if members is None else pad(members.codes),
+            pad.size(partition.count),
+            terms[0].term.slots[0][0],
+        )
         for members, partition, terms in chain
     )
     inverse_root = np.divide(1, root, out=np.zeros_like(root), where=root != 0)

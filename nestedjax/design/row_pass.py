@@ -4,6 +4,7 @@ No program then depends on the number of rows, on weights or on an offset.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -34,6 +35,7 @@ def row_pass(problem: Problem) -> Callable[[np.ndarray], Response]:
         if own.error_root is not None:
             rows = linalg.solve_triangular(own.error_root, rows, lower=True, check_finite=False)
         within = within_basis @ rows
+        error: Any
         if own.codes is None:
             cells, error = np.pad(rows, [(0, m - n), (0, 0)]), np.zeros(len(ys))
         else:

@@ -46,8 +46,8 @@ def eliminate(gram: Gram, unroll: bool = True) -> tuple[Array, Array, Array]:
     if p == 0:
         return jnp.zeros_like(gram.yy), gram.yy, gram.xy
     if not (unroll and p <= NARROW) and p <= _SWEPT:
-        log_det, swept = sweep(*gram)
-        return log_det, swept[2], swept[1]
+        of_x, (_, step, rss) = sweep(*gram)
+        return of_x, rss, step
     if p > NARROW:
         root = jnp.linalg.cholesky(gram.xx)
         whitened = solve_triangular(root, gram.xy, lower=True)

@@ -11,7 +11,8 @@ from jax import Array
 from nestedjax.structures.base import stored
 
 Objective = Callable[[Sequence[Array]], Array]
-_In, _Out = TypeVar("_In"), TypeVar("_Out")
+_In = TypeVar("_In")
+_Out = TypeVar("_Out")
 
 
 class Expansion(NamedTuple):

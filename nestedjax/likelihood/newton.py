@@ -121,7 +121,7 @@ def _in_chart(
     """
     ratios = traced_once(lambda at: jnp.stack(mapping(list(at))), z)
 
-    def along(direction: Array) -> tuple[Array, Array]:
+    def along(direction: Any) -> tuple[Array, Array]:
         return jax.jvp(lambda at: jax.jvp(ratios, (at,), (direction,))[1], (z,), (direction,))
 
     slopes, bends = jax.vmap(along)(np.eye(z.size, dtype=z.dtype))

@@ -58,6 +58,7 @@ def _with_start(sample: Sample) -> Grid:
     residuals = sample.cells - (problem.x @ sample.cells + sample.within.xy) @ problem.x
     forms = [jnp.zeros_like(sample.size)] * problem.cone.size
     for effect in problem.effects:
+        assert effect.codes is not None
         sums = pool(effect.z * residuals[None], effect.codes, effect.levels, _INDICATORS)
         for i, j in itertools.combinations_with_replacement(range(len(sums)), 2):
             forms[effect.slots[i][j]] = (1 + (i != j)) * jnp.sum(sums[i] * sums[j])

@@ -116,7 +116,7 @@ def _solve_shared(
             pieces = [reduce(rows[first : first + piece]) for first in range(0, len(rows), piece)]
             # Repeating the rows fills a chunk with data sets that converge alike.
             chosen = np.arange(size) % len(rows) if len(rows) < size else slice(None)
-            responses = Response(*(np.concatenate(part)[chosen] for part in zip(*pieces, strict=True)))
+            responses = jax.tree.map(lambda *parts: np.concatenate(parts)[chosen], *pieces)
             solution = _solve_responses.at("quick")(*constants, sharing.widen_response(responses, problem))
             ends.append(time.perf_counter())
             return solution

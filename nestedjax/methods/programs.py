@@ -87,7 +87,8 @@ def blups(design: Design, response: Response, solution: Solution) -> list[Array]
 def measure(design: Design, meter: CurvatureMeter, response: Response, solution: Solution) -> Curvature:
     """Return the curvature of what `fit_one` found, on the host."""
     problem, p = sharing.shared_problem(design, meter, single=True), len(solution.coef)
-    solution = replace(solution, coef=np.pad(solution.coef, (0, problem.p - p)))
+    coef: Any = np.pad(solution.coef, (0, problem.p - p))
+    solution = replace(solution, coef=coef)
     arguments = meter, problem, sharing.widen_response(response, problem), solution
     wide = watched(problem, "Measuring the curvature", partial(_measure.at(_tier(problem)), *arguments))
     squares = ("basis", "covariance", "slopes", "adjusted")

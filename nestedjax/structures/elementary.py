@@ -99,7 +99,7 @@ def times(left: Array, right: Array) -> Array:
     return jnp.sum(left * jax.lax.broadcast_to_rank(right, left.ndim), axis=-1)
 
 
-def repeat(count: int, step: Callable[[Array, _State], _State], state: _State) -> _State:
+def repeat(count: int, step: Callable[[Any, _State], _State], state: _State) -> _State:
     """Take `count` steps in a `while_loop`, which `runtime.lanes` can enter. `fori_loop` would scan."""
     return jax.lax.while_loop(
         lambda own: own[0] < count, lambda own: (own[0] + 1, step(*own)), (np.uint32(0), state)
