@@ -184,7 +184,6 @@ def _pooled(errors: Errors, columns: Columns) -> tuple[Pooled | None, float]:
         lefts = [own[left[first:last]].T * signs[first:last] for own in all_probes]
         rights = [own[right[first:last]] for own in all_columns]
         sums[number] = np.block([[as_dense(a @ b) for b in rights] for a in lefts])
-    arrays = (entries, sums.reshape(entries.size, -1), left, right, entry, signs)
     products = None
     if entries.size * count * errors.size <= _FEW_PRODUCTS:
         stacked = sparse.csr_array(
@@ -192,4 +191,5 @@ def _pooled(errors: Errors, columns: Columns) -> tuple[Pooled | None, float]:
         )
         moved = stacked @ np.hstack([as_dense(own) for own in all_columns])
         products = _exact(moved.reshape(entries.size, -1, count).swapaxes(1, 2).reshape(-1, errors.size))
-    return Pooled(*map(_exact, arrays), products), pooled / _POOLED_SPEED
+    arrays = [*map(_exact, (entries, sums.reshape(entries.size, -1), left, right, entry, signs)), products]
+    return Pooled(*arrays), pooled / _POOLED_SPEED

@@ -163,7 +163,7 @@ def _one_value(parameters: StructuredParameters, components: Array) -> Array:
 
 
 def _one_component(parameters: StructuredParameters, values: Array) -> Array:
-    counts = np.array([part.counts for part in (*parameters.shapes, parameters.errors)])
+    counts = np.array([*(shape.counts for shape in parameters.shapes), parameters.errors.counts])
     pieces = jnp.split(values, np.cumsum(counts.T)[:-1])
     *of_terms, of_errors = (tuple(pieces[number :: len(counts)]) for number in range(len(counts)))
     own, residual = parameters.errors.coordinates(of_errors)  # type: ignore[arg-type]

@@ -47,7 +47,8 @@ def shape_terms(terms: tuple[Term, ...]) -> ShapedTerms:
     pairs = sum(term.width * (term.width - 1) // 2 for term in terms if not is_shaped(term.source))
     variances, covariances, first = count(), count(sum(widths)), sum(widths) + pairs
     repeated = Counter(term.source.group for term in terms if is_shaped(term.source))
-    placed, shapes, names, others, bounds = [], [], [], [], {}
+    placed, shapes, names, others = [], [], list[str](), list[str]()
+    bounds: dict[str, tuple[float, float]] = {}
     for term, width in zip(terms, widths, strict=True):
         own, source = tuple(next(variances) for _ in range(width)), term.source
         shape: Shape

@@ -128,7 +128,7 @@ class Frame:
         return replace(
             self,
             y=of(self.y),
-            x=x if isinstance(x := self.x[rows], WideMatrix) else np.asfortranarray(x),
+            x=x if isinstance(x := self.x[rows], WideMatrix) else np.asfortranarray(x),  # type: ignore[arg-type]
             terms=tuple(term.take(rows) for term in self.terms),
             weights=of(self.weights),
             offset=of(self.offset),

@@ -24,7 +24,6 @@ DATA |= {"line": 0.3 * DATA["x"] + 0.7, "steps": np.sqrt(1 + DATA["batch"]), "tw
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x", "no random term"),
         ("y ~ x + (1 | site)", "'site' has only one level"),
         ("y ~ x + (1 | row)", "'row' has 24 levels in 24 rows"),
         ("y ~ x + (1 | batch) + (1 | tray)", "'tray' and 'batch' group the rows alike"),

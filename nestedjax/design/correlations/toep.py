@@ -57,7 +57,8 @@ def _levinson(given: Array, are_partial: bool) -> Array:
         return state, correlation if are_partial else partial
 
     zeros = jnp.zeros_like(given)
-    return jax.lax.scan(step, (zeros, zeros, zeros, jnp.ones_like(given[0]), zeros.at[0].set(1)), given)[1]
+    start: tuple[Array, ...] = (zeros, zeros, zeros, jnp.ones_like(given[0]), zeros.at[0].set(1))
+    return jax.lax.scan(step, start, given)[1]
 
 
 def build(positions: Positions) -> Correlation:
