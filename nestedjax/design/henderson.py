@@ -191,5 +191,8 @@ def _pooled(errors: Errors, columns: Columns) -> tuple[Pooled | None, float]:
         )
         moved = stacked @ np.hstack([as_dense(own) for own in all_columns])
         products = _exact(moved.reshape(entries.size, -1, count).swapaxes(1, 2).reshape(-1, errors.size))
-    arrays = [*map(_exact, (entries, sums.reshape(entries.size, -1), left, right, entry, signs)), products]
+    arrays: Any = [
+        *map(_exact, (entries, sums.reshape(entries.size, -1), left, right, entry, signs)),
+        products,
+    ]
     return Pooled(*arrays), pooled / _POOLED_SPEED

@@ -58,7 +58,9 @@ def eliminate(gram: Gram, unroll: bool = True) -> tuple[Array, Array, Array]:
     scaled = [value * inverse(pivot) for value, pivot in zip(reduced, pivots, strict=True)]
     rss = gram.yy - sum(value * other for value, other in zip(reduced, scaled, strict=True))
     # Logarithms are the dearest step of a small evaluation. In float32 a product could underflow.
-    log_det = jnp.log(math.prod(pivots)) if rss.dtype == jnp.float64 else sum(map(jnp.log, pivots))
+    log_det = (
+        jnp.log(math.prod(pivots)) if rss.dtype == jnp.float64 else jnp.asarray(sum(map(jnp.log, pivots)))
+    )
     return jnp.asarray(log_det), rss, jnp.stack(unrolled.backward(lower, scaled))
 
 

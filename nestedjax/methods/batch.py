@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from inspect import unwrap
 from itertools import pairwise
 from typing import Any
 
@@ -32,7 +33,7 @@ from nestedjax.runtime.chunks import (
     power_of_two_below,
     usable_cores,
 )
-from nestedjax.runtime.compiling import batch_jit, quick_jit
+from nestedjax.runtime.compiling import Compiled, batch_jit, quick_jit
 from nestedjax.runtime.lanes import map_lanes
 from nestedjax.runtime.padding import ALIGNMENT, aligned_zeros
 from nestedjax.structures.absorbed import Absorbed
@@ -190,7 +191,7 @@ def _window(design: Design, size: int) -> tuple[jax.ShapeDtypeStruct, int]:
 def _is_tuned(design: Design, estimator: Estimator, size: int, start: bool) -> bool:
     (window, piece), place = _window(design, size), np.zeros(2, np.int32)
     arguments = design.problem(), design.gathers, estimator, window, place, size, piece
-    return _solve_window.tuned(*arguments, start=start) is not None
+    return _tuned(design).tuned(*arguments, start=start) is not None
 
 
 def solve_tuned(design: Design, estimator: Estimator, ys: Any, size: int) -> Solution:
@@ -205,7 +206,7 @@ def _solve_windows(design: Design, estimator: Estimator, size: int, ys: Any, ste
     if jax.default_backend() != "cpu":
         rows = np.arange(size)
         return map_chunks(
-            lambda at: _solve_window(
+            lambda at: _tuned(design)(
                 *fixed, ys[(at + rows) % count].ravel(), np.array([0, 1], np.int32), size, size
             ),
             count,
@@ -229,7 +230,7 @@ def _solve_windows(design: Design, estimator: Estimator, size: int, ys: Any, ste
             window[: chunks * size * n] = (
                 rows if rows.size == chunks * size * n else np.resize(rows, chunks * size * n)
             )
-        solution = _solve_window(*fixed, window, np.array([skip, chunks], np.int32), size, piece)
+        solution = _tuned(design)(*fixed, window, np.array([skip, chunks], np.int32), size, piece)
         return jax.tree.map(lambda part: np.asarray(part)[: stop - start], solution)
 
     last = (count - 1) // size * size
@@ -263,3 +264,10 @@ def _solve_window(
         lambda part: jnp.zeros((room, *part.shape[1:]), part.dtype), solve.eval_shape(chunks)
     )
     return jax.lax.fori_loop(0, chunks, store, blank)
+
+
+_solve_structured = batch_jit(unwrap(_solve_window), static_argnames=("size", "piece"), tuning="fused")
+
+
+def _tuned(design: Design) -> Compiled:
+    return _solve_structured if design.is_structured else _solve_window

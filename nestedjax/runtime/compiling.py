@@ -84,6 +84,7 @@ class Compiled:
         batched: Whether it maps an estimator over many data sets, so that a plain call runs tuned code.
         static_argnums: As for `jax.jit`.
         static_argnames: Likewise.
+        tuning: The tier of a batch's tuned code.
     """
 
     def __init__(
@@ -92,8 +93,10 @@ class Compiled:
         batched: bool = False,
         static_argnums: int | Sequence[int] = (),
         static_argnames: str | Sequence[str] = (),
+        tuning: Tier = "tuned",
     ) -> None:
         update_wrapper(self, function, updated=())
+        self._tuning = tuning
         self._batched, self._static = batched, _static_places(function, static_argnums, static_argnames)
         self._jitted: Any = jax.jit(_flattened(function), static_argnums=0)
         self._programs: dict[_Signature, Program] = {}
@@ -138,11 +141,11 @@ class Compiled:
         """
         leaves, tree = self._flatten(args, kwargs)
         if _is_left_to_jax(leaves):
-            return self.at("tuned")
-        signature = self._signature("tuned", tree, leaves)
+            return self.at(self._tuning)
+        signature = self._signature(self._tuning, tree, leaves)
         with waiting(COMPILING):
             is_there = self._program(signature).poll(partial(self._job, signature) if start else None)
-        return self.at("tuned") if is_there else None
+        return self.at(self._tuning) if is_there else None
 
     def _run(self, tier: Tier | None, /, *args: Any, **kwargs: Any) -> Any:
         leaves, tree = self._flatten(args, kwargs)
@@ -163,7 +166,7 @@ class Compiled:
     def _signature(self, tier: Tier | None, tree: PyTreeDef, leaves: list[Any]) -> _Signature:
         types = list(map(jax.typeof, leaves))
         if tier is None and self._batched:
-            tier = "tuned"
+            tier = self._tuning
         elif tier is None:
             tier = "lean" if repays_tuning(_OPERATIONS * sum(own.size for own in types)) else "plain"
         arrays = tuple(

@@ -13,7 +13,7 @@ from jax.stages import Lowered
 
 from nestedjax.runtime import internals
 
-Tier = Literal["plain", "quick", "lean", "tuned"]
+Tier = Literal["plain", "quick", "lean", "tuned", "fused"]
 
 # The barriers of `structures.base.stored` are kept. That makes a batch twice as fast, at any tier.
 _ALWAYS = {"xla_disable_hlo_passes": "cse_barrier_expander", "xla_cpu_parallel_codegen_split_count": 1}
@@ -26,6 +26,9 @@ _OPTIONS: dict[Tier, dict[str, Any]] = {
     "plain": {name: _LEAN[name] for name in _LEAN if "passes" not in name} | _LEVEL_0,
     "lean": _LEAN,
     "tuned": _ALWAYS | {"xla_cpu_prefer_vector_width": 512},
+    # Left alone, XLA hands each sum of products to a library, which first writes out the broadcasts. Where
+    # a batch is mostly algebra on stacks of tiny matrices, that doubles its time.
+    "fused": _ALWAYS | {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"},
 }
 # A callback is an address in this process.
 _CALLBACK = re.compile(rb"python_\w{0,12}callback")
