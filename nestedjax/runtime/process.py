@@ -1,6 +1,7 @@
 """Two limits of a process that runs JAX: it cannot be forked, and it has room for only so many programs."""
 
 import gc
+import itertools
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,9 @@ import jax
 from nestedjax.runtime import internals
 
 _FORKED_WITHOUT_EXEC = 0x40  # Among the flags that Linux keeps for a process.
+
+# Counting the mappings can take as long as loading a program, so it is done for one in this many.
+_BETWEEN_COUNTS = 6
 
 
 class _Fork:
@@ -48,10 +52,12 @@ class _Mappings:
     """
 
     def __init__(self) -> None:
-        self._unavoidable = 0
+        self._unavoidable, self._calls = 0, itertools.count()
 
     def make_room(self, forget: Callable[[], None]) -> None:
         """Once programs take half of the room, forget ours and, if that is too little, JAX's."""
+        if next(self._calls) % _BETWEEN_COUNTS:
+            return
         with suppress(OSError):  # Not Linux.
             for clear in (forget, jax.clear_caches):
                 if self._used() <= (self._unavoidable + self._limit()) / 2:

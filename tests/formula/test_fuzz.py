@@ -144,5 +144,7 @@ def test_covariance_files():
         except InputError:
             continue
         n_results += 1
+        if not isinstance(matrix, np.ndarray):  # A pedigree's is held through its inverse.
+            matrix = matrix @ np.eye(len(labels))
         assert labels[0] == "2" and matrix.shape == (len(labels),) * 2 and (matrix == matrix.T).all()
     assert n_results > 20

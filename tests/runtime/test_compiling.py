@@ -253,6 +253,7 @@ def test_programs_are_dropped_before_the_memory_mappings_run_out(fresh, monkeypa
         program(np.eye(size))
     held = process.MAPPINGS._used()
     monkeypatch.setattr(process.MAPPINGS, "_limit", lambda: before + held)
+    monkeypatch.setattr(process, "_BETWEEN_COUNTS", 1)
     assert_allclose(program(MATRIX, 2)["root"], 2 * ROOT)
     assert len(program._programs) == 1
     assert process.MAPPINGS._used() < held
