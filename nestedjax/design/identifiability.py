@@ -100,6 +100,11 @@ def _confounding(design: Compressed, n: int, name: str, twins: list[str]) -> str
                 "slope, give the column as numbers. For any covariance between repeated measures, use "
                 f"residual='us(time | {group})'."
             )
+    if name in twins:
+        return (
+            f"In this design the variance of '{name}' cannot be told from its covariance with the term's "
+            "first effect. Make the two independent, in terms of their own, or add data that separate them."
+        )
     others = " and ".join(f"'{twin}'" for twin in twins) if len(twins) <= 4 else listing(twins, 4)
     return (
         f"In this design the variance or covariance of '{name}' cannot be told from {others}. "
