@@ -12,7 +12,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from nestedjax.algebra.fill import Fill
-from nestedjax.algebra.inverse import Inverse, Places, Schedule
+from nestedjax.algebra.inverse import EntryPlaces, Inverse, Schedule
 
 # A column that reaches more than this share of the tail updates it faster as a dense one.
 _DENSE_COLUMN = 0.08
@@ -61,16 +61,16 @@ class Pattern:
         return Schedule(lower, self.head, self.rank)
 
     @cached_property
-    def places(self) -> Places:
+    def places(self) -> EntryPlaces:
         """Where a selected inverse holds the matrix's own entries."""
         return self.schedule.locate(*self.entries)
 
-    def factor(self, values: np.ndarray) -> "Factor":
+    def factor(self, values: np.ndarray) -> "CholeskyFactor":
         """Factor the matrix with these values. One that is not positive definite is a `LinAlgError`."""
         size = self.fill.tail
         tail = np.zeros(size * size)
         tail[self._tail_places] = values[self._in_tail]
-        return Factor(self, *self._factor_head(values[self._in_head]), tail.reshape(size, size).T)
+        return CholeskyFactor(self, *self._factor_head(values[self._in_head]), tail.reshape(size, size).T)
 
     def _factor_head(self, values: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
         """Return `Factor.lower` and the pivots. SuperLU's object leaks if it dies on another thread."""
@@ -92,7 +92,7 @@ class Pattern:
         return lower.tocsr().tocsc(), pivots  # This sorts the rows sooner than a sort does.
 
 
-class Factor:
+class CholeskyFactor:
     """A factored matrix. With `without`, its methods concern the matrix less that many last nodes.
 
     Attributes:

@@ -13,7 +13,7 @@ from scipy import sparse
 _BATCH_FLOATS = 2**17
 
 
-class Places(NamedTuple):
+class EntryPlaces(NamedTuple):
     """Where some entries stand in an `Inverse`: which lie in its head and in its tail, and at what index."""
 
     size: int
@@ -29,7 +29,7 @@ class Inverse(NamedTuple):
     head: np.ndarray
     tail: np.ndarray
 
-    def at(self, places: Places) -> np.ndarray:
+    def at(self, places: EntryPlaces) -> np.ndarray:
         """Return some entries. One outside the pattern is NaN."""
         values = np.full(places.size, np.nan)
         values[places.in_head] = self.head[places.head]
@@ -104,7 +104,7 @@ class Schedule:
                 plan[depth - 1] = used + is_parent * size**2 * nodes.size, batches
         return plan
 
-    def locate(self, rows: np.ndarray, columns: np.ndarray) -> Places:
+    def locate(self, rows: np.ndarray, columns: np.ndarray) -> EntryPlaces:
         """Find some entries, given in the matrix's own order."""
         ends = self._rank[rows], self._rank[columns]
         low, high, head = np.minimum(*ends), np.maximum(*ends), self._head
@@ -113,7 +113,7 @@ class Schedule:
         found = np.minimum(np.searchsorted(self._keys, keys), self._keys.size - 1)
         present = self._keys[found] == keys
         of_tail = (low[in_tail] - head) * (self._size - head) + high[in_tail] - head
-        return Places(low.size, in_head[present], found[present], in_tail, of_tail)
+        return EntryPlaces(low.size, in_head[present], found[present], in_tail, of_tail)
 
     def invert(self, lower: sparse.csc_array, pivots: np.ndarray, tail: np.ndarray) -> Inverse:
         """Complete the inverse, given the upper triangle of its tail, which is made symmetric in place."""

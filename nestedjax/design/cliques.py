@@ -10,7 +10,7 @@ import numpy as np
 from nestedjax.design.partitions import Partition
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.correlation import Correlation
-from nestedjax.structures.errors import Chain, Cliques
+from nestedjax.structures.errors import Cliques, MarkovChain
 from nestedjax.support.memory import require_memory
 
 _exact = Padding(False)
@@ -28,12 +28,12 @@ class Linked(NamedTuple):
     """
 
     cliques: tuple[Cliques, ...]
-    chains: tuple[Chain, ...]
+    chains: tuple[MarkovChain, ...]
     like: np.ndarray
 
 
 @dataclass(frozen=True)
-class Places:
+class RowPositions:
     """Each factor of the correlation with its (dimensions, rows) positions, and the classes of variance."""
 
     correlations: Sequence[Correlation]
@@ -79,7 +79,7 @@ def distinct_columns(arrays: Sequence[np.ndarray]) -> Partition:
     return Partition.of(table.view(f"V{table.shape[1] * table.itemsize}").ravel())
 
 
-def link(places: Places, groups: Partition) -> Linked:
+def link(places: RowPositions, groups: Partition) -> Linked:
     """Use the Markov property, unless a grid has so many gaps that whole groups are cheaper."""
     pairs = list(zip(places.correlations, places.positions, strict=True))
     if pairs and all(correlation.markov and len(own) == 1 for correlation, own in pairs):
@@ -90,7 +90,7 @@ def link(places: Places, groups: Partition) -> Linked:
     return whole_groups(places, groups)
 
 
-def whole_groups(places: Places, groups: Partition) -> Linked:
+def whole_groups(places: RowPositions, groups: Partition) -> Linked:
     """Make each group a clique, with its rows in the order of their positions."""
     sizes, sets = np.bincount(groups.codes), []
     ranks = groups.ranks(
@@ -124,7 +124,7 @@ class _Axis(NamedTuple):
         return _Axis(places - (np.cumsum(sizes) - sizes)[groups.codes], sizes, values[keys % values.size])
 
 
-def _chains(places: Places, groups: Partition, axes: list[_Axis]) -> Linked:
+def _chains(places: RowPositions, groups: Partition, axes: list[_Axis]) -> Linked:
     """Complete each group to a grid, whose cells run by group and then along the axes, the last quickest."""
     n, sizes = groups.codes.size, np.array([axis.sizes for axis in axes])
     counts = sizes.prod(axis=0)
@@ -152,7 +152,9 @@ def _chains(places: Places, groups: Partition, axes: list[_Axis]) -> Linked:
         follows: Any = ranks[k, order] > 0
         separation = correlation.separation(own[:, row[order]], own[:, np.roll(row[order], 1)])
         chains.append(
-            Chain(_exact(row[order]), _exact(np.where(follows, separation, separation[follows][0])), follows)
+            MarkovChain(
+                _exact(row[order]), _exact(np.where(follows, separation, separation[follows][0])), follows
+            )
         )
-    completed = Places(places.correlations, positions, places.classes[like])
+    completed = RowPositions(places.correlations, positions, places.classes[like])
     return Linked((completed.cliques(np.hstack(all_rows), np.hstack(all_signs)),), tuple(chains), like)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nestedjax.design.cliques import Linked, Places, distinct_columns, link
+from nestedjax.design.cliques import Linked, RowPositions, distinct_columns, link
 from nestedjax.design.correlations import Positions, correlation_of
 from nestedjax.design.parameter_maps import ErrorParameters
 from nestedjax.design.partitions import Partition
@@ -72,7 +72,7 @@ class ErrorLayout:
                 "Leave it out."
             )
         sizes = np.bincount(self.groups.codes)
-        self.places = Places(self.correlations, [own.values for own in positions], classes.codes)
+        self.places = RowPositions(self.correlations, [own.values for own in positions], classes.codes)
         exchangeable = [part.kind for part in factors] == ["cs"] and sizes.max() > _LARGE_GROUP
         linked = Linked((), (), np.arange(n)) if exchangeable else link(self.places, self.groups)
         self.like = linked.like

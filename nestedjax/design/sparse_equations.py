@@ -12,7 +12,7 @@ from nestedjax.algebra.cholesky import Pattern
 from nestedjax.algebra.planning import plan_factor
 from nestedjax.data.factors import rank_integers
 from nestedjax.structures.sparse.equations import Equations, Link, WideX
-from nestedjax.structures.sparse.terms import Blocks, SparseTerm
+from nestedjax.structures.sparse.terms import BlockDiagonal, SparseTerm
 from nestedjax.support.memory import require_memory
 
 # Absorbing a level links all the effects that it meets. It may make this many links, or this many for each
@@ -55,7 +55,7 @@ def _is_local(term: SparseTerm) -> bool:
     return np.array_equal(of_row[term.z.indices], levels)
 
 
-def blocks_of(term: SparseTerm, is_errors: bool) -> Blocks:
+def blocks_of(term: SparseTerm, is_errors: bool) -> BlockDiagonal:
     """Sort a term's levels into classes with the same cross-products."""
     columns = [term.z[a :: term.width] for a in range(term.width)]
     grams = np.array([(one * other).sum(axis=1) for one, other in product(columns, repeat=2)])
@@ -65,11 +65,11 @@ def blocks_of(term: SparseTerm, is_errors: bool) -> Blocks:
         classes = rank_integers(classes * values.size + codes)[1]
     member = np.empty(classes.max() + 1, int)
     member[classes] = np.arange(term.levels)
-    return Blocks(term, is_errors, classes, grams[:, member].T.reshape(-1, term.width, term.width))
+    return BlockDiagonal(term, is_errors, classes, grams[:, member].T.reshape(-1, term.width, term.width))
 
 
 def build_equations(
-    terms: Sequence[SparseTerm], blocks: Blocks | None, x: np.ndarray | WideX, what: str
+    terms: Sequence[SparseTerm], blocks: BlockDiagonal | None, x: np.ndarray | WideX, what: str
 ) -> Equations:
     """Lay out the equations of the terms that are not in `blocks`. `what` names them all in a refusal."""
     parts = [
@@ -124,7 +124,7 @@ def build_equations(
     )
 
 
-def _met(part: SparseTerm, blocks: Blocks | None) -> list[sparse.csr_array]:
+def _met(part: SparseTerm, blocks: BlockDiagonal | None) -> list[sparse.csr_array]:
     """Return UᵀZ, as a (levels, effects) matrix for each column of the blocks."""
     if blocks is None:
         return []
@@ -138,7 +138,7 @@ def _products(left: sparse.csr_array, right: sparse.csr_array) -> _Entries:
 
 
 def _through_blocks(
-    first: list[sparse.csr_array], second: list[sparse.csr_array], blocks: Blocks
+    first: list[sparse.csr_array], second: list[sparse.csr_array], blocks: BlockDiagonal
 ) -> list[_Entries]:
     """Return the pieces of ZᵀU W UᵀZ, one for each class and each entry of its W."""
     found, width = [], len(first)

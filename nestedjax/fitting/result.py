@@ -523,7 +523,7 @@ class Fit:
             >>> fit.marginal_means("variety").estimate.round(3).tolist()
             [11.333, 12.625]
         """
-        return means.marginal_means(self, means.Request(columns, at, trend, level, method))
+        return means.marginal_means(self, means.MeansRequest(columns, at, trend, level, method))
 
     def pairwise(
         self,
@@ -559,7 +559,9 @@ class Fit:
             >>> fit.pairwise("variety", control="A1").estimate.round(3).tolist()
             [1.292]
         """
-        return means.pairwise(self, means.Request(columns, at, trend, level, method, by), control, adjust)
+        return means.pairwise(
+            self, means.MeansRequest(columns, at, trend, level, method, by), control, adjust
+        )
 
     def mean_contrasts(
         self,
@@ -594,7 +596,7 @@ class Fit:
             >>> fit.mean_contrasts("variety", {"gain": [-1, 1]}).estimate.round(3).tolist()
             [1.292]
         """
-        request = means.Request(columns, at, trend, level, method, by)
+        request = means.MeansRequest(columns, at, trend, level, method, by)
         return means.contrasts(self, request, weights, adjust)
 
     def diagnostics(self) -> Diagnostics:

@@ -9,7 +9,7 @@ from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Formula, Term, parse_formula
 from nestedjax.formula.responses import matching
-from nestedjax.formula.syntax import Name, Pattern
+from nestedjax.formula.syntax import Name, Wildcard
 from nestedjax.formula.transforms import uses_of
 from nestedjax.support.wording import listing
 
@@ -36,9 +36,9 @@ def bind(formula: str, table: Dataset, sides: Sequence[Term]) -> Formula:
     def columns(terms: Sequence[Term]) -> set[str]:
         return {table.resolve(name) for name, _ in uses_of(terms, "variable") if table.has(name)}
 
-    responses = columns([tuple(node for node in parsed.responses if not isinstance(node, Pattern))])
+    responses = columns([tuple(node for node in parsed.responses if not isinstance(node, Wildcard))])
     for node in parsed.responses:
-        responses.update(matching(node, table.names) if isinstance(node, Pattern) else ())
+        responses.update(matching(node, table.names) if isinstance(node, Wildcard) else ())
     groups = [group for bar in parsed.bars for group in (bar.group, *bar.partners)]
     others = [name for name in table.names if name and name not in responses]
     apart = columns([*groups, parsed.offsets, *sides])

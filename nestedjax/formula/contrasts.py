@@ -14,7 +14,7 @@ from nestedjax.support.wording import counted, listing
 Levels = Sequence[str]
 
 
-class Contrasts(NamedTuple):
+class ContrastMatrix(NamedTuple):
     """The (k, k − 1) values that a factor's columns take at its levels, and the columns' names."""
 
     matrix: np.ndarray
@@ -25,11 +25,11 @@ class Contrasts(NamedTuple):
 class Coding:
     """A way to code a factor, before its levels are known."""
 
-    make: Callable[..., Contrasts]
+    make: Callable[..., ContrastMatrix]
     settings: tuple[Any, ...] = ()
     n_levels: float | None = None  # as in R's contr.sum(3)
 
-    def of(self, levels: Levels) -> Contrasts:
+    def of(self, levels: Levels) -> ContrastMatrix:
         """Return the contrasts of these levels."""
         if self.n_levels not in (None, len(levels)):
             raise ValueError(f"it is for {self.n_levels:g} levels, and the factor has {listing(levels)}")
@@ -46,48 +46,48 @@ def position_of(label: Any, levels: Levels) -> int:
     return position
 
 
-def _treatment(levels: Levels, base: Any, by_position: bool) -> Contrasts:
+def _treatment(levels: Levels, base: Any, by_position: bool) -> ContrastMatrix:
     if by_position and base not in range(1, len(levels) + 1):
         raise ValueError(f"base must be a quoted label, or a position from 1 to {len(levels)}")
     at = int(base) - 1 if by_position else position_of(base, levels)
     others = [i for i in range(len(levels)) if i != at]
-    return Contrasts(np.eye(len(levels))[:, others], [f"T.{levels[i]}" for i in others])
+    return ContrastMatrix(np.eye(len(levels))[:, others], [f"T.{levels[i]}" for i in others])
 
 
-def _last_as_base(levels: Levels) -> Contrasts:
+def _last_as_base(levels: Levels) -> ContrastMatrix:
     return _treatment(levels, len(levels), by_position=True)
 
 
-def _sum(levels: Levels) -> Contrasts:
+def _sum(levels: Levels) -> ContrastMatrix:
     matrix = np.vstack([np.eye(len(levels) - 1), -np.ones(len(levels) - 1)])
-    return Contrasts(matrix, [f"S.{level}" for level in levels[:-1]])
+    return ContrastMatrix(matrix, [f"S.{level}" for level in levels[:-1]])
 
 
-def _helmert(levels: Levels, reverse: bool, scale: bool) -> Contrasts:
+def _helmert(levels: Levels, reverse: bool, scale: bool) -> ContrastMatrix:
     """Each level against the mean of those before it; or, if not `reverse`, of those after it."""
     row, column = np.arange(len(levels))[:, None], np.arange(1, len(levels))
     matrix = np.where(row == column, column, -1.0 * (row < column)) / (column + 1 if scale else 1)
     named = levels[1:] if reverse else levels[:-1]
-    return Contrasts(matrix if reverse else matrix[::-1, ::-1], [f"H.{level}" for level in named])
+    return ContrastMatrix(matrix if reverse else matrix[::-1, ::-1], [f"H.{level}" for level in named])
 
 
-def _differences(levels: Levels, backward: bool) -> Contrasts:
+def _differences(levels: Levels, backward: bool) -> ContrastMatrix:
     """Each level against the one before it; or, if not `backward`, the one after it."""
     row, column = np.arange(len(levels))[:, None], np.arange(1, len(levels))
     matrix = column / len(levels) - (row < column)
     named = levels[1:] if backward else levels[:-1]
-    return Contrasts(matrix if backward else -matrix, [f"D.{level}" for level in named])
+    return ContrastMatrix(matrix if backward else -matrix, [f"D.{level}" for level in named])
 
 
-def _polynomial(levels: Levels, scores: Any) -> Contrasts:
+def _polynomial(levels: Levels, scores: Any) -> ContrastMatrix:
     scores = np.arange(float(len(levels))) if scores is None else np.ravel(scores).astype(float)
     if len(scores) != len(levels):
         raise ValueError(f"it needs a score for each of the levels {listing(levels)}")
     names = [".L", ".Q", ".C", *(f"^{degree}" for degree in range(4, len(levels)))]
-    return Contrasts(poly(scores, {}, len(levels) - 1), names[: len(levels) - 1])
+    return ContrastMatrix(poly(scores, {}, len(levels) - 1), names[: len(levels) - 1])
 
 
-def _own(levels: Levels, given: Any) -> Contrasts:
+def _own(levels: Levels, given: Any) -> ContrastMatrix:
     """The user's columns. As in R, orthonormal ones make up their number."""
     names = list(given) if isinstance(given, dict) else []
     matrix = np.column_stack(list(given.values()) if names else [given]).astype(float)
@@ -97,7 +97,7 @@ def _own(levels: Levels, given: Any) -> Contrasts:
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(spanned) < spanned.shape[1]:
         raise ValueError("a column of the matrix is constant, or a combination of the others and a constant")
     rest = np.linalg.qr(spanned, mode="complete")[0][:, spanned.shape[1] :]
-    return Contrasts(np.hstack([matrix, rest]), [*names, *map(str, range(len(names) + 1, len(levels)))])
+    return ContrastMatrix(np.hstack([matrix, rest]), [*names, *map(str, range(len(names) + 1, len(levels)))])
 
 
 def _treatment_of_r(n: Any = None, base: Any = 1.0) -> Coding:

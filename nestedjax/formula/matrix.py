@@ -11,7 +11,7 @@ import numpy as np
 
 from nestedjax.data.factors import TRUTH, Factor
 from nestedjax.errors import InputError
-from nestedjax.formula.contrasts import Contrasts
+from nestedjax.formula.contrasts import ContrastMatrix
 from nestedjax.formula.expansion import Term, term_name
 from nestedjax.formula.syntax import Node, label
 from nestedjax.formula.transforms import Scope, computing, gives_labels
@@ -42,7 +42,7 @@ class MatrixPlan:
     terms: dict[str, tuple[int, ...]]
     products: tuple[tuple[_Pick, ...], ...]
     levels: dict[Node, Sequence[str]]
-    contrasts: dict[Node, Contrasts] = field(default_factory=dict)
+    contrasts: dict[Node, ContrastMatrix] = field(default_factory=dict)
 
     @property
     def variables(self) -> Term:
@@ -150,7 +150,7 @@ def _width(value: np.ndarray | Factor) -> int:
 
 
 def _choices(
-    node: Node, value: np.ndarray | Factor, reduced: bool, contrasts: Contrasts | None
+    node: Node, value: np.ndarray | Factor, reduced: bool, contrasts: ContrastMatrix | None
 ) -> Iterator[tuple[str, _Pick]]:
     name = label(node)
     if isinstance(value, Factor) and reduced and contrasts:

@@ -11,7 +11,7 @@ from nestedjax.data.placeholders import CODES
 from nestedjax.data.reading.dataset import Dataset
 from nestedjax.errors import InputError
 from nestedjax.formula.expansion import Formula, Term
-from nestedjax.formula.syntax import Name, Node, Pattern, label
+from nestedjax.formula.syntax import Name, Node, Wildcard, label
 from nestedjax.formula.transforms import Scope, Use, uses
 from nestedjax.support.wording import listing
 
@@ -36,7 +36,7 @@ def find_responses(parsed: Formula, table: Dataset, needed: Sequence[Use], requi
     variables = {node for term in parsed.fixed + tuple(bar.group for bar in parsed.bars) for node in term}
     found: list[Node | str] = []
     for node in parsed.responses:
-        if isinstance(node, Pattern):
+        if isinstance(node, Wildcard):
             matches = matching(node, [name for name in table.names if name not in taken])
             if not matches and required:
                 free = [name for name in table.names if name not in taken]
@@ -64,7 +64,7 @@ def find_responses(parsed: Formula, table: Dataset, needed: Sequence[Use], requi
     return Responses(tuple(map(label, nodes)), nodes)
 
 
-def matching(pattern: Pattern, names: Sequence[str]) -> list[str]:
+def matching(pattern: Wildcard, names: Sequence[str]) -> list[str]:
     """Return the names that fit a pattern, in any letter case."""
     return list(filter(re.compile(fnmatch.translate(pattern.pattern), re.IGNORECASE).match, names))
 

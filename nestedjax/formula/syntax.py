@@ -48,7 +48,7 @@ class Literal:
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Wildcard:
     """Columns named with * or ?, inside cbind()."""
 
     pattern: str
@@ -100,7 +100,7 @@ class Chain:
         return f"{self.first}{''.join(joints)}"
 
 
-Node = Name | Literal | Pattern | Call | Chain
+Node = Name | Literal | Wildcard | Call | Chain
 
 
 def label(node: Node) -> str:
@@ -253,7 +253,7 @@ class _Parser:
             if function == "cbind" and (match := _PATTERN.match(self.source, self.start)):
                 self.stop = match.end()
                 self.advance()
-                arguments.append(Pattern(match[0]))
+                arguments.append(Wildcard(match[0]))
             elif isinstance(node := self.chain(), Name) and self.accept("="):
                 keywords.append((node.name, self.chain()))
             else:

@@ -23,7 +23,7 @@ from nestedjax.planning.assumptions import assumed
 from nestedjax.planning.attrition import Attrition
 from nestedjax.planning.rejections import Trial, p_values
 from nestedjax.planning.resizing import Resized
-from nestedjax.planning.simulated_curve import Point, SimulatedPower
+from nestedjax.planning.simulated_curve import SimulatedPower, SizePower
 from nestedjax.support import checks
 from nestedjax.support.wording import counted, listing, quoted
 
@@ -183,7 +183,7 @@ def smallest_size(
     present, even = pilot.size(along)
     unit = even if step is None else checks.whole("step", step, 1)
     last = checks.whole("most", most, unit, _LARGEST) // unit
-    tried: dict[int, Point] = {}
+    tried: dict[int, SizePower] = {}
     failing, enough, steps = 0, None, min(max(present // unit, 1), last)
     room: list[Design] = []
     capacity, spare = 0, _ROOM // unit if pilot.grouping(along) and design.compressed.is_nested else 0
@@ -214,7 +214,9 @@ def smallest_size(
     return replace(result, notes=[answer, *result.notes], target=target, size=size)
 
 
-def _next(tried: dict[int, Point], low: int, high: int | None, target: float, alpha: float, last: int) -> int:
+def _next(
+    tried: dict[int, SizePower], low: int, high: int | None, target: float, alpha: float, last: int
+) -> int:
     """Guess the size, between one that fails and one that suffices, as for a normal test."""
     nearest = min(tried, key=lambda size: abs(tried[size].power - target), default=None)
     guess = np.inf
@@ -301,7 +303,7 @@ class _Simulation:
                 )
         return designs
 
-    def run(self, cases: list[tuple[list[Design], Any]], others: Sequence[Design] = ()) -> list[Point]:
+    def run(self, cases: list[tuple[list[Design], Any]], others: Sequence[Design] = ()) -> list[SizePower]:
         """Return the power of each case, which is the draws of a design and its truth."""
         patterns = len(cases[0][0])
         edges = np.arange(patterns + 1) * self.replicates // patterns
@@ -313,12 +315,14 @@ class _Simulation:
         ]
         found = iter(p_values(trials, others, self.estimator, self.test, self.seed))
         return [
-            Point.of([next(found) for _ in designs], self.alpha, round(np.mean([own.n for own in designs])))
+            SizePower.of(
+                [next(found) for _ in designs], self.alpha, round(np.mean([own.n for own in designs]))
+            )
             for designs, _ in cases
         ]
 
     def result(
-        self, varied: list[dict[str, Any]], points: list[Point], model: Any, truths: list[Any]
+        self, varied: list[dict[str, Any]], points: list[SizePower], model: Any, truths: list[Any]
     ) -> SimulatedPower:
         """Put the points together, with what the reader must know about them."""
         notes = [str(self.attrition)] if self.attrition else []
@@ -335,7 +339,7 @@ class _Simulation:
             notes.append(f"{counted(failed, 'fit')} failed. Each counts as not rejecting.")
             if max(point.failed for point in points) > self.replicates / 100:
                 warnings.warn(f"{notes[-1]} The power may be too low.", NestedjaxWarning, stacklevel=3)
-        columns: dict[str, Any] = {name: [getattr(own, name) for own in points] for name in Point._fields}
+        columns: dict[str, Any] = {name: [getattr(own, name) for own in points] for name in SizePower._fields}
         return SimulatedPower(
             parameter=_written(self.test["name"]),
             method=self.test["method"],

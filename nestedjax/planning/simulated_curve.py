@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Point(NamedTuple):
+class SizePower(NamedTuple):
     """The power of one design, as `SimulatedPower` describes it."""
 
     n_obs: int
@@ -27,7 +27,7 @@ class Point(NamedTuple):
     failed: int
 
     @staticmethod
-    def of(p_values: list[np.ndarray], alpha: float, n_obs: int) -> Point:
+    def of(p_values: list[np.ndarray], alpha: float, n_obs: int) -> SizePower:
         """Count the rejections. Each array has the replicates of one pattern of missing rows."""
         pooled = np.concatenate(p_values)
         power, count = float(np.mean(pooled <= alpha)), float(pooled.size)
@@ -39,7 +39,7 @@ class Point(NamedTuple):
         low = special.betaincinv(hits, misses + 1, 0.025) if hits else 0
         high = special.betaincinv(hits + 1, misses, 0.975) if misses else 1
         se = float(np.sqrt(power * (1 - power) / count))
-        return Point(n_obs, power, se, float(low), float(high), int(np.isnan(pooled).sum()))
+        return SizePower(n_obs, power, se, float(low), float(high), int(np.isnan(pooled).sum()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +86,7 @@ class SimulatedPower(Tabular):
 
     def table(self) -> Table:
         """Return a row for each design."""
-        shown = [name for name in Point._fields if name != "failed" or any(self.failed)]
+        shown = [name for name in SizePower._fields if name != "failed" or any(self.failed)]
         columns = {name + "_" * (name in shown): values for name, values in self.varied.items()}
         formats = dict.fromkeys(columns, ",.10g") | dict.fromkeys(("power", "se", "low", "high"), ".3f")
         columns |= {name: getattr(self, name) for name in shown}

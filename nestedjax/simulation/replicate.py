@@ -162,7 +162,7 @@ class Custom:
 
 
 @pytree
-class Program:
+class Replication:
     """A scenario with all that is computed on its data. Those of one shape share a compilation."""
 
     source: Source
@@ -202,11 +202,11 @@ def derive(kind: str, variances: Any) -> Any:
 
 @partial(batch_jit, static_argnames=("mesh", "span", "chunk", "looped"))
 def run_batch(
-    program: Program, first: Array, *, mesh: Mesh, span: int, chunk: int, looped: bool = False
+    program: Replication, first: Array, *, mesh: Mesh, span: int, chunk: int, looped: bool = False
 ) -> Findings:
     """Run `span` replicates on each device, from index `first` on, `chunk` at a time."""
 
-    def on_device(program: Program, first: Array) -> Findings:
+    def on_device(program: Replication, first: Array) -> Findings:
         start = first + jax.lax.axis_index(AXIS).astype(jnp.uint32) * span
         indices = start + jnp.arange(-(-span // chunk) * chunk, dtype=jnp.uint32)
         outcome = jax.lax.map(

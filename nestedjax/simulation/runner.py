@@ -26,7 +26,7 @@ from nestedjax.runtime.compiling import quick_jit
 from nestedjax.runtime.executables import Tier
 from nestedjax.simulation import hosts
 from nestedjax.simulation.measures import Tally, count_of, tally
-from nestedjax.simulation.replicate import AXIS, Findings, Program, run_batch
+from nestedjax.simulation.replicate import AXIS, Findings, Replication, run_batch
 from nestedjax.simulation.requests import whole_number
 from nestedjax.simulation.scenario_run import ScenarioRun, row_source
 from nestedjax.simulation.scenarios import Scenario
@@ -98,7 +98,7 @@ class Runner:
     def _tier(self, plan: ScenarioRun, replicate: int) -> Tier:
         return plan.tier if self._on_cpu and replicate < plan.tuned_from else "tuned"
 
-    def _arguments(self, plan: ScenarioRun) -> tuple[Program, dict[str, Any]]:
+    def _arguments(self, plan: ScenarioRun) -> tuple[Replication, dict[str, Any]]:
         _, chunk, span = self.sizes(plan)
         with self.precision():
             program = jax.device_put(plan.program, NamedSharding(self._mesh, PartitionSpec()))

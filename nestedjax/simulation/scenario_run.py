@@ -24,7 +24,7 @@ from nestedjax.simulation.distributions import bind_distribution
 from nestedjax.simulation.fitted import Translation, fitted_model
 from nestedjax.simulation.measures import Targets
 from nestedjax.simulation.procedures import KINDS
-from nestedjax.simulation.replicate import BuiltIn, Custom, Program, Source
+from nestedjax.simulation.replicate import BuiltIn, Custom, Replication, Source
 from nestedjax.simulation.requests import MethodRequest, Requests
 from nestedjax.simulation.scenarios import Scenario, true_values
 
@@ -55,7 +55,7 @@ class ScenarioRun:
     """
 
     scenario: Scenario
-    program: Program
+    program: Replication
     rows: dict[str, list[Row]]
     targets: Targets
     fitted: list[Model]
@@ -178,7 +178,7 @@ class _Binder:
         intervals = [interval for a in analyses if isinstance(a, BuiltIn) for interval in a.intervals]
         fits = 1 + sum(getattr(interval, "replicates", 0) for interval in intervals)  # A bootstrap refits.
         # Only arrays on the host take the precision of the run that they are sent to.
-        program = jax.device_get(Program(source, analyses))
+        program = jax.device_get(Replication(source, analyses))
         work = fits * (work + _STATE)
         procedures = len(rows["intervals"]) + len(rows["tests"])
         operations = (len(methods) + procedures) * work + by_rows * _ROW_OPERATIONS * design.n

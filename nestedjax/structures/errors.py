@@ -52,7 +52,7 @@ class Cliques:
 
 
 @pytree
-class Chain:
+class MarkovChain:
     """All rows in the order of one Markov correlation.
 
     Attributes:
@@ -83,7 +83,7 @@ class Errors:
     features: Array
     classes: Array
     cliques: tuple[Cliques, ...]
-    chains: tuple[Chain, ...]
+    chains: tuple[MarkovChain, ...]
     first: int = static()
 
     @property
@@ -189,7 +189,7 @@ class Errors:
     def _roots(self, ratios: Ratios) -> list[Array]:
         return [jnp.linalg.cholesky(jnp.moveaxis(stack, -1, 0)) for stack in self.covariances(ratios)]
 
-    def _memories(self, ratios: Ratios) -> Iterator[tuple[Chain, Array]]:
+    def _memories(self, ratios: Ratios) -> Iterator[tuple[MarkovChain, Array]]:
         """Yield each chain, with the correlation of each row with the one before it."""
         for chain, (correlation, own) in zip(self.chains, self.factors(ratios), strict=True):
             yield chain, jnp.where(chain.follows, correlation.at(own, chain.separation), 0)

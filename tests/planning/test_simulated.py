@@ -12,7 +12,7 @@ import nestedjax as nj
 from nestedjax.cli.app import main
 from nestedjax.planning.attrition import Attrition
 from nestedjax.planning.resizing import Resized
-from nestedjax.planning.simulated_curve import Point
+from nestedjax.planning.simulated_curve import SizePower
 
 FORMULA, PLOTS = "y ~ variety + (1 | block)", nj.layout(block=4, variety=["A", "B", "C"])
 BLOCKS = nj.Model(FORMULA, PLOTS)
@@ -56,8 +56,8 @@ def test_dropout_costs_the_power_that_the_noncentral_f_says():
 
 def test_patterns_that_differ_widen_the_error():
     alike, apart = [np.tile([0.0, 1.0], 50)] * 10, [np.zeros(100), np.ones(100)] * 5
-    assert_allclose([Point.of(own, 0.05, 1).se for own in (alike, apart)], [0.5 / 1000**0.5, 0.5 / 3])
-    assert Point.of([np.array([0.0, np.nan])], 0.05, 1)[1::4] == (0.5, 1)
+    assert_allclose([SizePower.of(own, 0.05, 1).se for own in (alike, apart)], [0.5 / 1000**0.5, 0.5 / 3])
+    assert SizePower.of([np.array([0.0, np.nan])], 0.05, 1)[1::4] == (0.5, 1)
 
 
 def pilot():

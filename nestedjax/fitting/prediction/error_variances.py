@@ -28,7 +28,7 @@ _MOST_PASSES = 64
 _CHUNK_FLOATS = 2**22
 
 
-class Errors(NamedTuple):
+class ErrorVariances(NamedTuple):
     """The error variance of each function, and its derivatives, each of shape (functions, directions)."""
 
     variance: np.ndarray
@@ -46,7 +46,7 @@ class _Seats(NamedTuple):
 
 def prediction_errors(
     design: Design, functions: Functions, components: np.ndarray, directions: np.ndarray, noise: Any = 0.0
-) -> Errors:
+) -> ErrorVariances:
     """Return the error variances at these components, and their derivatives along some directions.
 
     Args:
@@ -68,7 +68,7 @@ def prediction_errors(
         variance, slope, bend = sparse_errors(design, functions, components, directions)
     else:
         variance, slope, bend = _in_passes(design, functions, components, directions)
-    return Errors(variance + unseen @ components, slope + unseen @ directions.T, bend)
+    return ErrorVariances(variance + unseen @ components, slope + unseen @ directions.T, bend)
 
 
 def _structured(
@@ -77,7 +77,7 @@ def _structured(
     components: np.ndarray,
     directions: np.ndarray,
     errors: NewErrors | None,
-) -> Errors:
+) -> ErrorVariances:
     if design.compressed.is_sparse and (errors is None or errors.groups.max() < 0):
         from nestedjax.fitting.prediction.sparse import sparse_errors
 
@@ -99,7 +99,7 @@ def _structured(
             problem, products, pad(noise), pad(features, (0,)), components, directions
         )
     unseen, slopes = (np.asarray(part)[..., :count] for part in found)
-    return Errors(variance + unseen, slope + slopes.T, bend)
+    return ErrorVariances(variance + unseen, slope + slopes.T, bend)
 
 
 _independent_variances = quick_jit(independent_variances)
@@ -111,7 +111,7 @@ def _in_passes(
     components: np.ndarray,
     directions: np.ndarray,
     errors: NewErrors | None = None,
-) -> Errors:
+) -> ErrorVariances:
     problem, pad = design.problem(single=True), design.padding(True)
     errors = errors if errors is not None and errors.groups.max() >= 0 else None
     seats = _seat(design, functions, errors)
@@ -139,7 +139,7 @@ def _in_passes(
     with jax.enable_x64(True):
         constants = jax.device_put((problem, islands, components, directions))
         found = map_chunks(run, n_passes, size)
-    return Errors(*(part[seats.passes, ..., seats.islands] for part in found))
+    return ErrorVariances(*(part[seats.passes, ..., seats.islands] for part in found))
 
 
 @quick_jit

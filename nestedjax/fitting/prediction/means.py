@@ -32,7 +32,7 @@ _Comparing = Callable[[list[str]], tuple[dict[str, Any], sparse.csr_array]]
 
 
 @dataclass(frozen=True)
-class Request:
+class MeansRequest:
     """What all tables of means take, as `Fit.marginal_means` and `Fit.pairwise` describe it."""
 
     columns: _Names
@@ -49,7 +49,7 @@ class Request:
         return labels, grid.with_parents(names_in(self.by)), means
 
 
-def marginal_means(fit: Fit, request: Request) -> pd.DataFrame:
+def marginal_means(fit: Fit, request: MeansRequest) -> pd.DataFrame:
     """Return a mean, or a slope, for each combination of the named columns."""
     labels, _, means = request.means(fit)
     noun = "mean" if request.trend is None else "slope"
@@ -58,7 +58,7 @@ def marginal_means(fit: Fit, request: Request) -> pd.DataFrame:
     return assessment.as_frame(labels, found._asdict(), kept)
 
 
-def pairwise(fit: Fit, request: Request, control: Any, adjust: str | None) -> pd.DataFrame:
+def pairwise(fit: Fit, request: MeansRequest, control: Any, adjust: str | None) -> pd.DataFrame:
     """Return the differences of all pairs of means, or those of each with a control."""
 
     def differences(names: list[str]) -> tuple[dict[str, Any], sparse.csr_array]:
@@ -77,7 +77,7 @@ def pairwise(fit: Fit, request: Request, control: Any, adjust: str | None) -> pd
     return _compared(fit, request, differences, default if adjust is None else adjust, allowed)
 
 
-def contrasts(fit: Fit, request: Request, weights: Any, adjust: str) -> pd.DataFrame:
+def contrasts(fit: Fit, request: MeansRequest, weights: Any, adjust: str) -> pd.DataFrame:
     """Return weighted sums of the means."""
     parts = (
         dict(enumerate(weights, 1)) if np.iterable(weights) and not isinstance(weights, Mapping) else weights
@@ -93,7 +93,7 @@ def contrasts(fit: Fit, request: Request, weights: Any, adjust: str) -> pd.DataF
 
 
 def _compared(
-    fit: Fit, request: Request, comparing: _Comparing, adjust: str, allowed: Sequence[str]
+    fit: Fit, request: MeansRequest, comparing: _Comparing, adjust: str, allowed: Sequence[str]
 ) -> pd.DataFrame:
     """Compare the means within each family, which shares its levels of `by`."""
     checks.choice("adjustment", adjust, allowed)

@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from scipy.linalg import blas
 
 from nestedjax.algebra.cholesky import Pattern
-from nestedjax.structures.sparse.terms import Blocks, SparseTerm, block_diagonal
+from nestedjax.structures.sparse.terms import BlockDiagonal, SparseTerm, block_diagonal
 
 _REMEMBERED = 2
 
@@ -74,7 +74,7 @@ class Equations:
     """
 
     terms: Sequence[SparseTerm]
-    blocks: Blocks | None
+    blocks: BlockDiagonal | None
     x: np.ndarray | WideX
     z: sparse.csc_array
     links: Sequence[Link]

@@ -20,7 +20,7 @@ from nestedjax.structures.sparse.terms import images
 _DIFFERENCED, _LARGE_FACTOR = 2, 100_000
 
 
-class Profile(NamedTuple):
+class DevianceParts(NamedTuple):
     """The two parts of a deviance, with X eliminated, and their derivatives in the parameters.
 
     Attributes:
@@ -77,16 +77,16 @@ class Sparse:
         return jnp.linalg.solve(self.products, jnp.append(residuals @ residuals, forms))
 
     def profile(self, statistics: Array, ratios: Ratios, reml: Any) -> tuple[Array, Array]:
-        """Return the first two fields of a `Profile`. They have one derivative, in the ratios alone."""
+        """Return the first two fields of a `DevianceParts`. They have one derivative, in the ratios alone."""
         at = self.parameters(ratios)
         log_dets, rss = _Profile(at.size, False)(self.equations, at, statistics, reml)
         return log_dets, rss
 
-    def expand(self, statistics: Array, ratios: Ratios, reml: Any) -> Profile:
+    def expand(self, statistics: Array, ratios: Ratios, reml: Any) -> DevianceParts:
         """Return all that a step by the average information needs, from one factorisation."""
         at = self.parameters(ratios)
         rows = _Profile(at.size, True)(self.equations, at, statistics, reml)
-        return Profile(rows[0, 0], rows[1, 0], rows[0, 1:], rows[1, 1:], rows[2:, 1:])
+        return DevianceParts(rows[0, 0], rows[1, 0], rows[0, 1:], rows[1, 1:], rows[2:, 1:])
 
 
 class _AtPoint(Routine):
@@ -201,7 +201,7 @@ def _search_slope(point: Point, reml: bool, relative_bend: np.ndarray) -> np.nda
 
 @dataclass(frozen=True)
 class _Profile(_AtPoint):
-    """A `Profile`: its two values, or a row for each with its slopes, and then the second derivatives."""
+    """`DevianceParts`: two values, or a row for each with its slopes, and then the second derivatives."""
 
     count: int
     expanded: bool

@@ -96,7 +96,7 @@ class BlockInverse(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class BlockDiagonal:
     """The block-diagonal part of H: independent errors and an absorbed term, or errors related in groups.
 
     With U the term's Z, B⁻¹ is I + U W Uᵀ in the first case and U W Uᵀ in the second. W has a block for
