@@ -102,7 +102,7 @@ class StructuredDesign(Design):
 
     @property
     def footprint(self) -> float:
-        return self.cost / 2
+        return self.cost / 2 + 1000
 
     def padded(self, padding: Padding, thorough: bool = False) -> Design:
         return self

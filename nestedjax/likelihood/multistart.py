@@ -18,7 +18,7 @@ from nestedjax.likelihood.criteria import profiled_deviance
 from nestedjax.likelihood.derivatives import Expansion, traced_once
 from nestedjax.likelihood.newton import LocalMaximum, Optimizer, Surface, climb
 from nestedjax.likelihood.problem import Sample
-from nestedjax.likelihood.search import peaks
+from nestedjax.likelihood.search import ENOUGH, peaks
 from nestedjax.likelihood.sparse import with_host_steps
 from nestedjax.structures.base import pool, pytree, static
 
@@ -48,6 +48,7 @@ class Lattice:
         joined: For each of its axes, whether a peak must also be one along it.
         climbs: The most.
         costly: Evaluate one point at a time.
+        steps: As in `search.Grid`.
     """
 
     points: Any
@@ -62,6 +63,7 @@ class Lattice:
     joined: tuple[bool, ...] = static()
     climbs: int = static()
     costly: bool = static()
+    steps: Any = ENOUGH
 
 
 def curved_surface(deviance: Callable[[Array], Array], cone: Cone, n: Array) -> Surface:
@@ -121,7 +123,10 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
     def visit(state: tuple[LocalMaximum, Array, Array, Array]) -> tuple[LocalMaximum, Array, Array, Array]:
         best, values, points, climbs = state
         index = jnp.argmin(values)
-        maximum, values = climb(surface, points[index], optimizer), values.at[index].set(jnp.inf)
+        maximum, values = (
+            climb(surface, points[index], optimizer, lattice.steps),
+            values.at[index].set(jnp.inf),
+        )
         if lattice.lines.size:
             values, points = jax.lax.cond(
                 climbs == 0, along_lines, lambda _, *own: own, maximum, values, points
@@ -136,12 +141,14 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
     nowhere = LocalMaximum(
         jnp.full(cone.size, jnp.nan), jnp.full((), jnp.inf, table.dtype), jnp.zeros((), bool)
     )
-    best, *_ = jax.lax.while_loop(
-        lambda state: (jnp.min(state[1]) < jnp.inf) & (state[3] < lattice.climbs),
+    climbs = jnp.where(lattice.steps < ENOUGH, 1, lattice.climbs)
+    best, left, *_ = jax.lax.while_loop(
+        lambda state: (jnp.min(state[1]) < jnp.inf) & (state[3] < climbs),
         visit,
         (nowhere, values, points, jnp.zeros((), jnp.int32)),
     )
-    return _on_limits(surface, best, lattice.limits)
+    cut_short = (lattice.steps < ENOUGH) & (jnp.min(left) < jnp.inf)
+    return _on_limits(surface, best._replace(converged=best.converged & ~cut_short), lattice.limits)
 
 
 def fitted_lattice(sample: Sample) -> tuple[Lattice, Cone]:

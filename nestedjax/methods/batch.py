@@ -50,7 +50,7 @@ _SHARED_CHUNK = 256
 # background, and to wait for it.
 _LOOK, _TUNE, _WAIT = 0.5, 4.0, 10.0
 # The numbers of Newton steps to try, and the share of a chunk that must converge in them.
-_STEPS, _MOST = (1, 2, 3, 4, 6), 0.85
+_STEPS, _MOST = (1, 2, 3, 4, 5, 6, 7), 0.85
 # The longest sum that the tuned program writes out, and the most strata for which that pays.
 _WRITTEN_OUT, _FEW_STRATA = 48, 8
 
@@ -129,7 +129,7 @@ def _solve_shared(
 
 
 def _is_limited(problem: Problem) -> bool:
-    return isinstance(problem.grid, Grid) and problem.grid.light
+    return problem.grid.light if isinstance(problem.grid, Grid) else not problem.grid.costly
 
 
 def _limited(problem: Problem, steps: int) -> Problem:
