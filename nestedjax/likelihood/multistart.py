@@ -22,7 +22,7 @@ from nestedjax.likelihood.search import ENOUGH, peaks
 from nestedjax.likelihood.sparse import with_host_steps
 from nestedjax.structures.base import pool, pytree, static
 
-_REGULAR_STEPS = 10
+_REGULAR_STEPS = 7
 # A start is worth a climb if it lies within this deviance of the best start, or within what that one gained.
 _NEAR = 4.0
 # A coordinate that comes this near its limit is tried there.
@@ -80,7 +80,7 @@ def curved_surface(deviance: Callable[[Array], Array], cone: Cone, n: Array) -> 
 
     def negligible(steps: Array) -> Array:
         # A long climb is on its way to a bound at infinity, where the deviance loses digits at every step.
-        least = eps**0.45 + 10 * eps * n
+        least = eps**0.42 + 10 * eps * n
         return least + jnp.minimum(least * (2.0 ** jnp.maximum(steps - _REGULAR_STEPS, 0) - 1), _COARSEST / 4)
 
     return Surface(
@@ -106,18 +106,26 @@ def maximise_structured(sample: Sample, reml: Any, optimizer: Optimizer | None =
     if cone.floor.size and table.ndim > 1:  # Correlated errors can stand in for the random terms.
         values = values.at[0].set(peaks(table[0], lattice.joined[1:]))
     values, points = values.ravel(), lattice.points
-    values = jnp.concatenate([values, jnp.full(lattice.lines.size, jnp.inf)])
-    points = jnp.concatenate([points, jnp.zeros((lattice.lines.size, cone.size))])
+    later = lattice.lines.size + 2 * len(lattice.lines)
+    values = jnp.concatenate([values, jnp.full(later, jnp.inf)])
+    points = jnp.concatenate([points, jnp.zeros((later, cone.size))])
 
     def along_lines(maximum: LocalMaximum, values: Array, points: Array) -> tuple[Array, Array]:
         lines, own = lattice.lines, jnp.sum(lattice.moved * maximum.ratios[None], axis=1, keepdims=True)
         rest = jnp.where(lattice.kept, maximum.ratios[None], 0)
-        trials = (rest[:, None] + lines[:, :, None] * lattice.moved[:, None]).reshape(-1, cone.size)
-        table = tabulate(trials).reshape(lines.shape)
+        # Where most lags are even, a maximum has a twin of the other sign, with a dip at zero between them.
+        twin = jnp.where(lines[:, :1] < 0, -own, own)
+        tried = jnp.hstack([lines, twin, jnp.zeros_like(twin)])
+        trials = (rest[:, None] + tried[:, :, None] * lattice.moved[:, None]).reshape(-1, cone.size)
+        table, of_twin, at_zero = jnp.split(
+            tabulate(trials).reshape(tried.shape), lines.shape[1] + np.arange(2), axis=1
+        )
+        of_twin = jnp.where((twin != own) & (of_twin < at_zero), of_twin, jnp.inf)
         ends = jnp.pad(lines, ((0, 0), (1, 1)), constant_values=((0, 0), (-jnp.inf, jnp.inf)))
         away = (own < ends[:, :-2]) | (own > ends[:, 2:])
         worth = (away & (table < maximum.deviance + _NEAR)) | (table < maximum.deviance - _COARSEST)
-        found = jnp.where(worth, peaks(table, (False, True)), jnp.inf).ravel()
+        found = jnp.where(worth, peaks(table, (False, True)), jnp.inf)
+        found = jnp.hstack([found, of_twin, jnp.full_like(twin, jnp.inf)]).ravel()
         return values.at[-found.size :].set(found), points.at[-found.size :].set(trials)
 
     def visit(state: tuple[LocalMaximum, Array, Array, Array]) -> tuple[LocalMaximum, Array, Array, Array]:
