@@ -304,13 +304,18 @@ def test_aliased_columns_of_a_wide_x(forced):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends a signal")
-def test_an_interrupt_stops_a_fit(forced, monkeypatch):
+def test_an_interrupt_stops_a_fit(forced, monkeypatch, request):
+    # A process that was started in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     case, stopped, factor = example("pedigree"), [], equations.Point.__init__
 
     def interrupted(point, own, parameters):
         if own.progress.factorisations == 1 and not stopped:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            while not own.progress.stopped:
+            for _ in range(3000):
+                if own.progress.stopped:
+                    break
                 threading.Event().wait(0.01)
             stopped.append(own.progress)
         factor(point, own, parameters)
