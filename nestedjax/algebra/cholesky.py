@@ -22,6 +22,8 @@ _NEGLIGIBLE = 1e-21
 
 def solve_unit(lower: sparse.csc_array, right: np.ndarray, transposed: bool = False) -> np.ndarray:
     """Solve with a lower triangular matrix that has ones on its diagonal, or with its transpose."""
+    # SciPy 1.14 hands the indices to SuperLU as they are.
+    lower.indices, lower.indptr = (own.astype(np.intc, copy=False) for own in (lower.indices, lower.indptr))
     matrix = lower.T if transposed else lower
     return spsolve_triangular(matrix, right, lower=not transposed, overwrite_A=True, unit_diagonal=True)
 
