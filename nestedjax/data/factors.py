@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,13 +41,16 @@ class Factor:
         """Whether the levels have an order of their own: a declared one, or that of the numbers in them."""
         return self.declared or values_of(self.levels) is not None or _serial_numbers(self.levels) is not None
 
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The number of rows of each level."""
+        complete = self.codes if self.codes.min(initial=0) >= 0 else self.codes[self.codes >= 0]
+        return np.bincount(complete, minlength=len(self.levels))
+
     def take(self, rows: np.ndarray | slice) -> Factor:
         """Keep some rows, and only the levels that occur in them."""
-        codes = self.codes[rows]
-        present = np.zeros(len(self.levels) + 1, dtype=bool)
-        present[codes] = True
-        taken = Factor(codes, self.levels, self.declared)
-        return taken if present[:-1].all() else taken.arrange(np.flatnonzero(present[:-1]))
+        taken = Factor(self.codes[rows], self.levels, self.declared)
+        return taken if taken.counts.all() else taken.arrange(np.flatnonzero(taken.counts))
 
     def arrange(self, order: Sequence[int] | np.ndarray) -> Factor:
         """Keep the levels at these positions, in this order. Rows of the others become missing."""
@@ -244,12 +248,12 @@ def _quote(level: str) -> str:
 
 def rank_integers(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct integers and each value's position among them, without a sort if dense."""
-    if len(values) == 0 or int(values.max()) - int(low := values.min()) > 4 * len(values):
+    if len(values) == 0 or (span := int(values.max()) - int(low := values.min())) > 4 * len(values):
         return np.unique(values, return_inverse=True)
     if values.dtype != np.uint64:
         values, low = values.astype(np.int64, copy=False), np.int64(low)
     shifted = (values - low).astype(np.intp, copy=False)
-    present = np.zeros(shifted.max() + 1, dtype=bool)
+    present = np.zeros(span + 1, dtype=bool)
     present[shifted] = True
     distinct = np.flatnonzero(present).astype(values.dtype) + low
     return distinct, shifted if len(distinct) == len(present) else (np.cumsum(present) - 1)[shifted]

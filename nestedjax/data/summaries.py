@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nestedjax.data.factors import CellLabels, Factor, NumberLabels
+from nestedjax.data.factors import CellLabels, Factor, NumberLabels, is_missing
+from nestedjax.support.memory import row_blocks
 
 _TOTALS = (
     r"(?:sub|grand|sous)?-?tota(?:ls?|le|al|ux)|\w*summe|sum|summa|suma|soma|somme|gesamt\w*|\w*ergebnis|"
@@ -26,6 +27,7 @@ _TOTAL_WORD = re.compile(rf"(?:.* )?(?:{_TOTALS})(?: .*|\W*)", re.IGNORECASE)
 _OTHER_WORD = re.compile(rf"(?:{_OTHERS})\W*", re.IGNORECASE)
 _MANY = 50_000  # From so many rows or labels on, only the ends of the table are searched.
 _END = 20
+_RUNS = 1000
 
 
 class _Looks(NamedTuple):
@@ -67,7 +69,8 @@ def _found(labels: Sequence[Factor], numbers: Sequence[np.ndarray], apart: np.nd
     none = np.zeros(0, np.intp)
     if not numbers or len(numbers[0]) < 5:
         return none
-    looks = _looks(labels, numbers)
+    if (looks := _looks(labels, numbers)) is None:
+        return none
     suspect = looks.gappy | looks.lone | looks.worded
     if not suspect.any() or np.count_nonzero(~suspect) < 2:
         return none
@@ -118,20 +121,15 @@ def _are_extremes(values: np.ndarray, rows: np.ndarray, gappy: np.ndarray) -> np
     return np.any(agrees, axis=0) & (gappy | (len(values) > 1))
 
 
-def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks:
+def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks | None:
+    """Return how the rows look, or None if nothing marks any."""
     n = len(numbers[0])
     gappy, lone, worded, named, hinted = np.zeros((5, n), bool)
-    searched = np.ones(n, bool)
-    searched[_END : -_END if n > _MANY else 0] = False
-    pattern = np.zeros(n, np.uint64)
-    for filled in (*(own.codes >= 0 for own in labels), *(~np.isnan(own) for own in numbers)):
-        if not filled.all():
-            gappy |= ~filled & (2 * np.count_nonzero(filled) > n)
-            pattern = 3 * pattern + filled
+    searched = np.r_[:_END, n - _END : n] if n > _MANY else np.arange(n)
     for own in labels:
-        counts = np.bincount(own.codes + 1, minlength=len(own.levels) + 1)[1:]
+        counts = own.counts
         if np.count_nonzero(counts == 1) < 0.4 * n:
-            lone |= np.append(counts == 1, False)[own.codes]
+            lone[searched] |= np.append(counts == 1, False)[own.codes[searched]]
         if not isinstance(own.levels, NumberLabels | CellLabels):
             seen = np.unique(own.codes[searched]) if len(counts) > _MANY / 10 else range(len(counts))
             words = [at for at in seen if at >= 0 and 2 * counts[at] < n and is_summary_word(own.levels[at])]
@@ -142,22 +140,32 @@ def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks:
             if any(_TOTAL_WORD.fullmatch(own.levels[at]) for at in words):
                 worded |= np.isin(own.codes, words)
                 named |= once
-    lone = (lone & searched) | named
+    lone |= named
     for codes in [*(own.codes for own in labels[:3]), numbers[0]]:
         lone[_group_summaries(codes, numbers)] = True
-    return _Looks(gappy & searched, lone, worded, named, hinted, _numbered(3 * pattern + (worded | lone)))
+    has_gap = [*(own.codes[searched] < 0 for own in labels), *(np.isnan(own[searched]) for own in numbers)]
+    if not (np.any(has_gap) or lone.any() or worded.any()):
+        return None
+    pattern = np.zeros(n, np.uint64)
+    for gaps in map(is_missing, (*labels, *numbers)):
+        if gaps.any():
+            gappy[searched] |= gaps[searched] & (2 * np.count_nonzero(gaps) < n)
+            pattern = 3 * pattern + ~gaps
+    return _Looks(gappy, lone, worded, named, hinted, _numbered(3 * pattern + (worded | lone)))
 
 
 def _group_summaries(codes: np.ndarray, numbers: Sequence[np.ndarray]) -> np.ndarray:
     """Return the groups' last or first rows, if nearly all are about the sum or the mean of the rest."""
-    starts = np.flatnonzero(np.r_[True, codes[1:] != codes[:-1]])[:1000]
-    sizes = np.diff(starts, append=len(codes) if len(starts) < 1000 else starts[-1])
-    starts, sizes = starts[sizes > 2], sizes[sizes > 2]
+    edges = _first_runs(codes)
+    is_long = np.diff(edges) > 2
+    starts, sizes = edges[:-1][is_long], np.diff(edges)[is_long]
     for column in numbers[-3:] if len(starts) > 2 else ():
-        running = np.r_[0, np.nancumsum(column[: starts[-1] + sizes[-1]])]
+        head = column[: edges[-1]]
+        if np.isnan(totals := np.add.reduceat(head, edges[:-1])).any():
+            totals = np.add.reduceat(np.nan_to_num(head), edges[:-1])
         for ends in (starts + sizes - 1, starts):
             own = column[ends]
-            rest = running[starts + sizes] - running[starts] - own
+            rest = totals[is_long] - own
             gaps = np.fmin(np.abs(own - rest), np.abs(own - rest / (sizes - 1)))
             # A covariate of 1, 2 and 3 ends in its sum too, but in every group alike.
             step = np.mean(
@@ -166,6 +174,16 @@ def _group_summaries(codes: np.ndarray, numbers: Sequence[np.ndarray]) -> np.nda
             if np.mean(gaps < step / 20) >= 0.8 and 2 * len(np.unique(own)) > len(own):
                 return ends
     return starts[:0]
+
+
+def _first_runs(codes: np.ndarray) -> np.ndarray:
+    """Return the edges of the first runs of equal codes."""
+    edges = [0]
+    for rows in row_blocks(len(codes) - 1):
+        edges += (1 + rows.start + np.flatnonzero(codes[1:][rows] != codes[rows])[:_RUNS]).tolist()
+        if len(edges) >= _RUNS:
+            return np.array(edges[:_RUNS])
+    return np.array([*edges, len(codes)])
 
 
 def _numbered(keys: np.ndarray) -> np.ndarray:

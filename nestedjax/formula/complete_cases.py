@@ -138,9 +138,10 @@ def _may_be_nested(outer: Factor, inner: Factor) -> bool:
     n_outer, n_inner = len(outer.levels), len(inner.levels)
     if 2 * len(outer) <= n_outer * n_inner:  # The last test below, with rows for cells, spares a sort.
         last = np.zeros(n_outer, np.intp)
-        np.maximum.at(last, outer.codes, inner.codes)
-        if 2 * np.count_nonzero(last < np.bincount(outer.codes, minlength=n_outer)) <= n_outer:
-            return False
+        for step in (1 + len(outer) // (2 * n_outer), 1):  # Some two rows of each group mostly settle it.
+            np.maximum.at(last, outer.codes[::step], inner.codes[::step])
+            if 2 * np.count_nonzero(last < outer.counts) <= n_outer:
+                return False
     cells = cross([outer, inner])
     n_cells = len(cells.levels)
     if n_cells == max(n_outer, n_inner):  # Nested by their labels already.

@@ -1,4 +1,4 @@
-"""Refusing a model that cannot fit in memory, before it is allocated."""
+"""Memory: refusing a model that cannot fit before it is allocated, and passes that stay in the cache."""
 
 import os
 from pathlib import Path
@@ -8,6 +8,7 @@ from nestedjax.errors import InputError
 _ASSUMED = 16 * 2**30  # Where the system does not tell.
 _FEWER_LEVELS = "Fit a subset of the levels, or drop a term."
 MOST_DENSE = 1e8  # Past this many entries, dense algebra takes many minutes.
+_BLOCK_FLOATS, _BLOCK_ROWS = 2**16, 1024
 
 
 def available_bytes() -> int:
@@ -43,3 +44,9 @@ def require_dense(floats: float, what: str, slack: float = 1) -> None:
             "estimate by 'reml' or 'ml'; use 'satterthwaite', 'kenward-roger' or 'wald' for coefficients, "
             "and type III tests; and use 'mls', 'wald', 'profile' or 'likelihood-ratio' for variances."
         )
+
+
+def row_blocks(rows: int, width: int = 1) -> list[slice]:
+    """Split the rows of a matrix into blocks whose temporaries stay in the processor's cache."""
+    step = max(_BLOCK_FLOATS // max(width, 1), _BLOCK_ROWS)
+    return [slice(start, min(start + step, rows)) for start in range(0, rows, step)]

@@ -122,3 +122,13 @@ def test_the_reference_workbook(reference):
     )
     assert_array_equal(frame.y, clean.y)
     assert "Left out rows 27, 28, 29 ('Mean')" in frame.notes[0]
+
+
+@pytest.mark.parametrize("size", [4, 400])
+def test_subtotals_in_a_long_frame_are_warned_of(size):
+    weight = np.random.default_rng(0).uniform(5, 9, (100_000 // size, size))
+    data = {"pen": np.arange(weight.size) // size, "weight": weight.ravel()}
+    assert not build_frame("weight ~ (1 | pen)", data).notes
+    weight[:, -1] = weight[:, :-1].sum(axis=1)
+    (note,) = build_frame("weight ~ (1 | pen)", data).notes
+    assert f"first row {size}" in note
