@@ -6,16 +6,17 @@ collinear columns cost no digits. `structures.compression` describes the coordin
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy import linalg, sparse
 
 from nestedjax.design.partitions import Partition, common_refinement, is_chain
 from nestedjax.design.terms import Term
+from nestedjax.design.thin_qr import thin_qr
 from nestedjax.formula.frame import Frame
-from nestedjax.runtime.padding import Padding
-from nestedjax.support.memory import require_memory
+from nestedjax.runtime.padding import Padding, aligned_zeros
+from nestedjax.support.memory import require_memory, row_blocks
 
 # As in R: a column is aliased if less than this share of its length is its own.
 ALIASING = 1e-7
@@ -82,7 +83,7 @@ class Compressed:
     Attributes:
         cells: The cell of each row, or None where rows are cells.
         cell_basis: (d, n).
-        within_basis: (r, n).
+        within_basis: (r, n), then zeros. As large as X, it is made with the padding of a single fit.
         x: (p, d, cells) orthonormal together with `within_x`.
         within_x: (p, r).
         z: (columns, d, cells) columns that span those of all terms; the terms' own if they share one.
@@ -114,6 +115,13 @@ class Compressed:
         """Return `flat_x`, for the JAX layers."""
         return pad.flat(self.x)
 
+    def padded_within_basis(self, pad: Padding) -> Any:
+        """Return `within_basis`, for the JAX layers."""
+        n = self.cell_basis.shape[1]
+        return (
+            self.within_basis if self.within_basis.shape[1] == pad.size(n) else pad(self.within_basis[:, :n])
+        )
+
     def images(self, vectors: np.ndarray) -> np.ndarray:
         """Return (ratios, k, m) ∂H/∂γ times each of (k, m) vectors."""
         found: dict[int, Any] = {}
@@ -133,6 +141,12 @@ class Compressed:
     def flat_x(self) -> np.ndarray:
         """X on the cell coordinates, (p, m)."""
         return self.x.reshape(len(self.x), self.x.shape[1] * self.x.shape[2])
+
+    @cached_property
+    def level_sums(self) -> list[np.ndarray]:
+        """For each column of each term, its (levels, p) block of ZᵀX."""
+        x = np.ascontiguousarray(self.flat_x.T)
+        return [block @ x for term in self.terms for block in term.transposed]
 
     @cached_property
     def partitions(self) -> list[Partition]:
@@ -166,32 +180,34 @@ def compress(frame: Frame, terms: tuple[Term, ...], whiten: Whitening, rowwise: 
             return whitened[:, None]
         return np.stack([cells.total(whitened * unit) for unit in cell_basis], axis=1)
 
-    shifted, unshift = _shifted(frame)
-    x = whiten(shifted)
-    cell_x, within_q, within_r = (x[:, None], np.zeros((n, 0)), np.zeros((0, len(x))))
+    shifted, unshift = _shifted(frame, "F" if cells is None else "C")
+    x, p = whiten(shifted.T).T, len(unshift)
+    cell_x, within = x, thin_qr(x[:, :0])
     if cells is not None:
         cell_x = _sweep_cells(x, cell_basis, cells)
-        within_q, within_r = _thin_qr(x.T)
-    m = cell_x.shape[1] * cell_x.shape[2]
-    stacked = np.vstack([cell_x.reshape(len(x), m).T, within_r])
-    kept = _independent_columns(stacked, unshift)
-    orthonormal, triangle = np.linalg.qr(stacked[:, kept])
-    left, values, right = np.linalg.svd(orthonormal[m:], full_matrices=False)
+        within = thin_qr(x)
+    m, stacked = len(cell_x), [cell_x, within.r.reshape(len(within.r), p)]
+    whole = thin_qr(np.vstack(stacked))
+    kept = _independent_columns(whole.r, unshift)
+    if kept.size < p:
+        whole = thin_qr(np.vstack(stacked)[:, kept])
+    orthonormal = whole.q_transposed()
+    left, values, right = np.linalg.svd(orthonormal[:, m:].T, full_matrices=False)
     varies = values > ALIASING
     z = coordinates(shared)
-    present = m if cells is None else np.count_nonzero(cells.total(cell_basis**2))
+    present = m if cells is None else np.count_nonzero(z.any(axis=0))
     return Compressed(
         cells=cells,
         cell_basis=cell_basis,
-        within_basis=left[:, varies].T @ within_q.T,
-        x=orthonormal[:m].T.reshape(kept.size, *cell_x.shape[1:]),
+        within_basis=_padded_product((within.mix @ left[:, varies]).T, within.columns.T),
+        x=orthonormal[:, :m].reshape(kept.size, *z.shape[1:]),
         within_x=right[varies].T * values[varies],
         z=z,
         terms=tuple(
             on_cells(term, z if scalar else coordinates(whiten(term.columns())), cells, whiten)
             for term in terms
         ),
-        basis=np.triu(np.linalg.inv(triangle @ unshift[np.ix_(kept, kept)])),
+        basis=np.triu(np.linalg.inv(whole.r @ unshift[np.ix_(kept, kept)])),
         kept=kept,
         error_df=int(n - present - varies.sum()),
     )
@@ -208,7 +224,8 @@ def share_one_column(terms: list[Term]) -> bool:
 def _span(terms: tuple[Term, ...]) -> np.ndarray:
     """Return orthonormal columns that span those of all terms."""
     columns = np.vstack([term.columns() for term in terms]).T
-    return np.linalg.qr(columns[:, _independent_columns(columns, tolerance=1e-12)]).Q.T
+    kept = _independent_columns(thin_qr(columns.copy("F")).r, tolerance=1e-12)
+    return thin_qr(columns[:, kept]).q_transposed()
 
 
 def orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:
@@ -224,37 +241,44 @@ def orthonormal_in_cells(columns: np.ndarray, cells: Partition) -> np.ndarray:
     return np.array(units)
 
 
-def _shifted(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """Return Xᵀ less its first row where an intercept allows, and the triangle that restores X."""
-    shift, unshift = np.zeros(frame.x.shape[1]), np.eye(frame.x.shape[1])
+def _shifted(frame: Frame, order: Literal["C", "F"]) -> tuple[np.ndarray, np.ndarray]:
+    """Return X less its first row where an intercept allows, and the triangle that restores X."""
+    x = np.asarray(frame.x)
+    shift, unshift = np.zeros(x.shape[1]), np.eye(x.shape[1])
     if frame.fixed_terms.get("Intercept") == (0,):
-        shift[1:] = frame.x[0, 1:]
+        shift[1:] = x[0, 1:]
         unshift[0] += shift
-    return np.subtract(frame.x.T, shift[:, None], order="C"), unshift
+    shifted = np.empty(x.shape, order=order)
+    for rows in row_blocks(*x.shape):
+        shifted[rows] = x[rows] - shift
+    return shifted, unshift
 
 
 def _sweep_cells(x: np.ndarray, cell_basis: np.ndarray, cells: Partition) -> np.ndarray:
-    """Return the cell coordinates of (p, n) columns, and leave in `x` what varies within cells."""
-    coordinates = np.empty((len(x), len(cell_basis), cells.count))
-    for a, unit in enumerate(cell_basis):
-        summing = cells.indicator(unit)
-        for j, column in enumerate(x):
-            coordinates[j, a] = summing @ column
-            column -= summing.T @ coordinates[j, a]
-    return coordinates
+    """Return the (m, p) cell coordinates of (n, p) columns, and leave in `x` what varies within cells."""
+    coordinates = []
+    for unit in cell_basis:
+        coordinates.append(sums := cells.indicator(unit) @ x)
+        if is_level := np.array_equal(unit[cells.member][cells.codes], unit):  # An unweighted intercept.
+            sums = sums * unit[cells.member, None]
+        for rows in row_blocks(*x.shape):
+            fitted = sums.take(cells.codes[rows], axis=0)
+            x[rows] -= fitted if is_level else fitted * unit[rows, None]
+    return np.vstack(coordinates) if len(coordinates) > 1 else coordinates[0]
 
 
-def _thin_qr(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if columns.shape[1] == 0:
-        return columns, np.zeros((0, 0))
-    return linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)
+def _padded_product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return `left @ right`, with the padding of a single fit."""
+    n = right.shape[1]
+    product = aligned_zeros((len(left), Padding(True).size(n)), np.float64)
+    np.matmul(left, right, out=product[:, :n])
+    return product
 
 
 def _independent_columns(
-    columns: np.ndarray, unshift: np.ndarray | None = None, tolerance: float = ALIASING
+    triangle: np.ndarray, unshift: np.ndarray | None = None, tolerance: float = ALIASING
 ) -> np.ndarray:
-    """Return the columns that earlier ones do not span."""
-    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+    """Return the columns that earlier ones do not span, given the R of their QR factors."""
     least = tolerance * np.linalg.norm(triangle, axis=0)
     if unshift is not None:  # Below this is the rounding error of the column as it was given.
         least = np.maximum(least, 1e-14 * np.linalg.norm(triangle @ unshift, axis=0))

@@ -22,7 +22,7 @@ from nestedjax.design.terms import build_terms, component_map, component_names
 from nestedjax.errors import InputError
 from nestedjax.formula.frame import Frame
 from nestedjax.likelihood.problem import Problem, Unpadded
-from nestedjax.runtime.padding import Padding
+from nestedjax.runtime.padding import Padding, aligned_zeros
 from nestedjax.structures.compression import Compression, Gather
 
 # The weight of the cells in a response's pilot fit. Within cells, no random effect disturbs it.
@@ -206,8 +206,7 @@ class Design:
         pad, exact = self.padding(single), Padding(False)
         x, pilot_map = design.padded_x(pad), None
         if not design.is_sparse:
-            weighted = np.hstack([_PILOT_WEIGHT * x, design.within_x])
-            pilot_map = exact(np.linalg.inv(weighted @ np.hstack([x, design.within_x]).T) @ weighted)
+            pilot_map = _pilot_map(x, design.within_x)
         root_weights, error_root = self.whitening.root_weights, self.whitening.error_root
         offset = self.frame.offset
         if single and self.n <= pad.small[-1]:  # Then a model with these shares the programs of one without.
@@ -218,7 +217,7 @@ class Design:
             error_root=None if error_root is None else exact(error_root),
             codes=None if design.cells is None else pad(design.cells.codes),
             cell_basis=pad(design.cell_basis),
-            within_basis=pad(design.within_basis),
+            within_basis=design.padded_within_basis(pad),
             cells=pad.size(design.x.shape[-1]),
         )
         scalars: Any = np.array([self.n, design.error_df, self.whitening.log_det()])
@@ -251,6 +250,16 @@ class Design:
             if first_row == 1 and np.all(self.frame.x[:, kept[used]].sum(axis=1) == 1):
                 return used.astype(float)
         return np.zeros(kept.size)
+
+
+def _pilot_map(x: np.ndarray, within_x: np.ndarray) -> np.ndarray:
+    """Return the map from a response's coordinates to a fit in which the cells weigh little."""
+    (p, m), within = x.shape, within_x @ within_x.T
+    inverse = np.linalg.inv(_PILOT_WEIGHT * (x @ x.T) + within)
+    found = aligned_zeros((p, m + within_x.shape[1]), np.float64)
+    np.matmul(_PILOT_WEIGHT * inverse, x, out=found[:, :m])
+    found[:, m:] = inverse @ within_x
+    return found
 
 
 def _unpadded(design: Compressed) -> Unpadded:

@@ -1,5 +1,6 @@
 """Designs whose variances cannot be estimated, each refused by name."""
 
+from functools import cache
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -139,27 +140,36 @@ def pattern_products(design: Compressed, df: int, count: int) -> tuple[np.ndarra
     These are inner products of blocks of ZᵀMZ, each a sparse matrix less one of low rank.
     """
     blocks: list[Any] = [block for term in design.terms for block in term.transposed]
-    fitted = [block @ design.flat_x.T for block in blocks]
-    raw = {(u, v): blocks[u] @ blocks[v].T for u, v in product(range(len(blocks)), repeat=2)}
+    fitted, raw = design.level_sums, {}
+    for u, v in combinations_with_replacement(range(len(blocks)), 2):
+        raw[u, v] = blocks[u] @ blocks[v].T
+        raw[v, u] = raw[u, v].T
     patterns: list[list[tuple[int, int]]] = [[] for _ in range(count)]
     for term in design.terms:
         slots = term.term.slots
         for i, j in product(range(len(slots)), repeat=2):
             patterns[slots[i][j]].append((slots[i][i], slots[j][j]))
 
+    @cache
+    def cross(u: int, s: int, t: int, v: int) -> float:
+        return np.vdot(raw[u, s] @ fitted[t], fitted[v])
+
+    @cache
+    def gram(u: int, v: int) -> np.ndarray:
+        return fitted[u].T @ fitted[v]
+
+    @cache
+    def overlap(u: int, s: int, v: int, t: int) -> float:
+        return (raw[u, s] * raw[v, t]).sum()
+
     def inner(u: int, v: int, s: int, t: int) -> float:
-        cross = np.vdot(raw[u, s] @ fitted[t], fitted[v]) + np.vdot(raw[v, t] @ fitted[s], fitted[u])
-        return (
-            (raw[u, s] * raw[v, t]).sum() - cross + np.vdot(fitted[u].T @ fitted[v], fitted[s].T @ fitted[t])
-        )
+        return overlap(u, s, v, t) - cross(u, s, t, v) - cross(v, t, s, u) + np.vdot(gram(u, v), gram(s, t))
 
     products = np.full((count + 1, count + 1), float(df))
     for k, pattern in enumerate(patterns, start=1):
-        products[0, k] = products[k, 0] = sum(
-            raw[u, v].trace() - np.vdot(fitted[u], fitted[v]) for u, v in pattern
-        )
+        products[0, k] = products[k, 0] = sum(raw[u, v].trace() - gram(u, v).trace() for u, v in pattern)
     for j, k in combinations_with_replacement(range(count), 2):
-        total = sum(inner(*left, *right) for left, right in product(patterns[j], patterns[k]))
+        total = sum(inner(*left, *right) for left, right in product(patterns[k], patterns[j]))
         products[j + 1, k + 1] = products[k + 1, j + 1] = total
-    sizes = [sum((raw[u, u] * raw[v, v]).sum() for u, v in pattern) for pattern in patterns]
+    sizes = [sum(overlap(u, u, v, v) for u, v in pattern) for pattern in patterns]
     return products, np.array(sizes)

@@ -39,8 +39,12 @@ class Partition:
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sum the last axis within groups."""
-        sums = [np.bincount(self.codes, row, self.count) for row in values.reshape(-1, self.codes.size)]
-        return np.reshape(sums, (*values.shape[:-1], self.count))
+        if values.ndim == 1:
+            return np.bincount(self.codes, values, self.count)
+        sums = np.empty((*values.shape[:-1], self.count))
+        for index in np.ndindex(values.shape[:-1]):
+            sums[index] = self.total(values[index])
+        return sums
 
     def ranks(self, order: np.ndarray | None = None) -> np.ndarray:
         """Number the units of each group from zero: as they come, or in an order that goes group by group."""
