@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from nestedjax.design.design import Design
+from nestedjax.design.nested_start import nested_start
 from nestedjax.design.replacements import Replacements
 from nestedjax.design.row_pass import row_pass
 from nestedjax.estimators.base import Estimator, Fitted
@@ -67,6 +68,9 @@ def fit_one(
     own = design.problem(single=True)
     response = jax.tree.map(lambda part: part[0], row_pass(own)(y[None]))
     problem = sharing.shared_problem(design, estimator, single=True)
+    if isinstance(estimator, MaximumLikelihood) and not design.is_structured and not problem.grid.whole:
+        start: Any = nested_start(design.compressed, response, np.asarray(problem.grid.start))
+        problem = replace(problem, grid=replace(problem.grid, start=start))
     arguments = problem, estimator, sharing.widen_response(response, problem)
     tier = _tier(problem)
     if meter is not None and problem.padded and usable_cores() > 1:
