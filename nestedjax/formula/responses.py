@@ -3,7 +3,8 @@
 import fnmatch
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import filterfalse
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -37,9 +38,8 @@ def find_responses(parsed: Formula, table: Dataset, needed: Sequence[Use], requi
     found: list[Node | str] = []
     for node in parsed.responses:
         if isinstance(node, Wildcard):
-            matches = matching(node, [name for name in table.names if name not in taken])
-            if not matches and required:
-                free = [name for name in table.names if name not in taken]
+            free = list(filterfalse(taken.__contains__, table.names))
+            if not (matches := matching(node, free)) and required:
                 raise InputError(f"No response matches '{node}'. The other columns are {listing(free)}.")
             found += matches
         elif not any(uses(node, "numbers")):
@@ -55,9 +55,10 @@ def find_responses(parsed: Formula, table: Dataset, needed: Sequence[Use], requi
     )
     if not required and not any(map(table.has, read)):
         return Responses(())
-    found = list(dict.fromkeys(found))
-    if parsed.many and set(map(type, found)) == {str}:
-        names = tuple(map(str, found))
+    if len(parsed.responses) > 1:
+        found = list(dict.fromkeys(found))
+    if parsed.many and found and all(isinstance(node, Name | Wildcard) for node in parsed.responses):
+        names = cast(tuple[str, ...], tuple(found))
         if (block := table.numbers_at_once(names)) is not None and _is_plain(block):
             return Responses(names, block=block)
     nodes = tuple(Name(each) if isinstance(each, str) else each for each in found)
@@ -66,7 +67,11 @@ def find_responses(parsed: Formula, table: Dataset, needed: Sequence[Use], requi
 
 def matching(pattern: Wildcard, names: Sequence[str]) -> list[str]:
     """Return the names that fit a pattern, in any letter case."""
-    return list(filter(re.compile(fnmatch.translate(pattern.pattern), re.IGNORECASE).match, names))
+    fits = re.compile(fnmatch.translate(pattern.pattern), re.IGNORECASE).match
+    if re.fullmatch(r"[^*?\[]*\*", pattern.pattern):  # The usual pattern, among many thousands of names.
+        stem = pattern.pattern[:-1]
+        return [name for name in names if name.startswith(stem) or fits(name)]
+    return list(filter(fits, names))
 
 
 def _is_plain(block: np.ndarray) -> bool:

@@ -17,6 +17,7 @@ from nestedjax.data.reading.numerals import Style
 from nestedjax.data.reading.text_column import TextColumn
 from nestedjax.data.times import elapsed_text
 from nestedjax.errors import InputError
+from nestedjax.runtime.padding import aligned_zeros
 from nestedjax.support.wording import counted, quoted
 
 
@@ -44,14 +45,14 @@ def table_of(data: Any, options: ReadOptions) -> Dataset:
     def fetch(at: int) -> Column:
         return column_of(names[at], aligned(names[at], columns[at], index), options)
 
-    def fetch_block(positions: list[int]) -> np.ndarray | None:
-        chosen = [columns[at] for at in positions]
+    def fetch_block(positions: np.ndarray) -> np.ndarray | None:
+        chosen = [columns[at] for at in positions.tolist()]
         if library_of(data) == "polars" and all(column.dtype.is_float() for column in chosen):
             chosen = [column.to_numpy() for column in chosen]
         is_plain = all(
             type(own) is np.ndarray and own.dtype.kind in "iuf" and own.ndim == 1 for own in chosen
         )
-        return np.array(chosen, dtype=np.float64) if is_plain and options.missing is None else None
+        return _block(chosen) if is_plain and options.missing is None else None
 
     return Dataset(names, n_rows, fetch, index=index, fetch_block=fetch_block)
 
@@ -59,21 +60,29 @@ def table_of(data: Any, options: ReadOptions) -> Dataset:
 def _pandas_table(data: Any, options: ReadOptions) -> Dataset:
     """Wrap a frame without touching its columns, which may be many thousands."""
     indexes = [name for name in data.index.names if name is not None and name not in data.columns]
-    names, width = [*map(str, data.columns.tolist()), *map(str, indexes)], data.shape[1]
+    labels = [*data.columns.tolist(), *indexes]
+    names, width = [label if type(label) is str else str(label) for label in labels], data.shape[1]
 
     def fetch(at: int) -> Column:
         values = data.iloc[:, at] if at < width else data.index.get_level_values(indexes[at - width])
         return column_of(names[at], values, options)
 
-    def fetch_block(positions: list[int]) -> np.ndarray | None:
-        if max(positions) >= width or options.missing is not None:
+    def fetch_block(positions: np.ndarray) -> np.ndarray | None:
+        if positions.max() >= width or options.missing is not None:
             return None
         chosen = data.iloc[:, positions]
         if not all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in set(chosen.dtypes.tolist())):
             return None
-        return np.array(chosen.to_numpy(np.float64).T, order="C")
+        return _block(chosen.to_numpy(np.float64).T)
 
     return Dataset(names, len(data), fetch, index=data.index, fetch_block=fetch_block)
+
+
+def _block(columns: Any) -> np.ndarray:
+    """Copy columns of numbers to the rows of an array that XLA reads in place."""
+    block = aligned_zeros((len(columns), len(columns[0])), np.float64)
+    block[:] = columns
+    return block
 
 
 def _is_series(values: Any) -> bool:

@@ -70,7 +70,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     hint: str = ""
     index: Any = None
-    fetch_block: Callable[[list[int]], np.ndarray | None] | None = None
+    fetch_block: Callable[[np.ndarray], np.ndarray | None] | None = None
     _columns: dict[int, Column] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -152,9 +152,11 @@ class Dataset:
 
     def numbers_at_once(self, names: Sequence[str]) -> np.ndarray | None:
         """Return a new (columns, rows) array, or None if the columns must be converted one by one."""
-        if self.fetch_block is None or not all(map(self._exact.__contains__, names)):
+        try:
+            positions = np.fromiter(map(self._exact.__getitem__, names), np.intp, len(names))
+        except KeyError:
             return None
-        return self.fetch_block(list(map(self._exact.__getitem__, names)))
+        return None if self.fetch_block is None else self.fetch_block(positions)
 
     def labels(self, name: str | int) -> Factor:
         """Return a column as labels."""

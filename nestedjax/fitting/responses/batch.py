@@ -107,8 +107,9 @@ def fit_together(
                 else:
                     estimates = _fit_shared(design, bind, hypotheses, ys[members])
             sound = slice(None) if estimates.converged.all() else estimates.converged
+            places = slice(None) if chosen.all() and estimates.converged.all() else members[sound]
             for whole, part in zip(found, estimates, strict=True):
-                whole[members[sound]] = part[sound]
+                whole[places] = part[sound]
     return found
 
 
