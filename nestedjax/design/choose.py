@@ -12,7 +12,7 @@ from nestedjax.design.crossing import crossed_structure
 from nestedjax.design.few_levels import absorbed, can_absorb, with_empty_levels
 from nestedjax.design.partitions import Partition, orthogonal_lattice
 from nestedjax.design.terms import Known
-from nestedjax.runtime.padding import Padding
+from nestedjax.runtime.padding import Padding, aligned_zeros
 from nestedjax.structures.absorbed import Absorbed
 from nestedjax.structures.base import Structure
 from nestedjax.structures.crossed import Crossed, SparseLink
@@ -88,8 +88,9 @@ def _class_scatter(x: np.ndarray, classes: Partition, other: np.ndarray | None =
     require_memory(4 * len(x) ** 2 * classes.count, f"{len(x)} fixed effects in {classes.count} strata")
     if classes.count == x.shape[1]:
         return x[:, None, classes.member] * other[None, :, classes.member]
-    members = np.split(np.argsort(classes.codes), np.cumsum(np.bincount(classes.codes))[:-1])
-    return np.stack([x[:, own] @ other[:, own].T for own in members], axis=-1)
+    codes = classes.codes.astype(np.min_scalar_type(classes.count))  # Short integers sort in linear time.
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(classes.codes))[:-1])
+    return np.stack([x.take(own, 1) @ other.take(own, 1).T for own in members], axis=-1)
 
 
 def _one_term(design: Compressed, pad: Padding, general: bool) -> Choice:
@@ -197,7 +198,8 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     )
     inverse_root = np.divide(1, root, out=np.zeros_like(root), where=root != 0)
     means = design.flat_x * inverse_root
-    plain = Choice(Nested(pad(root), pad(means), levels), 2 * root.size * _entries(design))
+    padded = pad(means)
+    plain = Choice(Nested(pad(root), padded, levels), 2 * root.size * _entries(design))
     if levelwise:
         return plain
     parents, (classes, sizes) = chain[1][1], _size_classes(root**2)
@@ -205,19 +207,22 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
         return plain
     totals = parents.total(root**2)[parents.codes]
     share = np.divide(root**2, totals, out=np.zeros_like(root), where=totals > 0)
-    centre = parents.total(means * share)
-    deviation = (means - centre[:, parents.codes]) * (share > 0)
     table = Partition(classes.codes * parents.count + parents.codes, classes.count * parents.count)
     shape = (classes.count, parents.count)
     # The table of sizes and parents is most of a large design's work, so it gets little padding.
     few = pad.of_classes if parents.count <= 256 else Padding(pad.enabled, small=(8, 16, 24, 32))
-    x_sums = few(pad(table.total(deviation).reshape(len(means), *shape).swapaxes(0, 1)), (0,))
+    centre, deviation = np.empty((len(means), parents.count)), np.empty(means.shape)
+    x_sums = aligned_zeros((few.size(classes.count), len(means), pad.size(parents.count)), np.float64)
+    for j, column in enumerate(means):  # One column's temporaries stay in the cache.
+        centre[j] = parents.total(column * share)
+        deviation[j] = (column - centre[j][parents.codes]) * (share > 0)
+        x_sums[: classes.count, j, : parents.count] = table.total(deviation[j]).reshape(shape)
     pooled = PooledNested(
         inverse_root=pad(inverse_root),
         parents=pad(parents.codes),
         classes=pad(classes.codes),
         share=pad(share),
-        x=pad(means),
+        x=padded,
         sizes=few(sizes),
         counts=few(pad(table.total(np.ones(root.size)).reshape(shape)), (0,)),
         x_centre=pad(centre),

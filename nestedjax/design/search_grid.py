@@ -33,10 +33,11 @@ def plan(design: Compressed, cost: float, single: bool, effective_groups: float)
     count = sum(len(term.z) for term in design.terms)
     floor, spread, typical, levels = (np.zeros(count) for _ in range(4))
     coupling: Any = np.zeros((count, count))
+    level_sums = iter(design.level_sums)
     for term in design.terms:
         own = np.diag(term.term.slots)
         for slot, block in zip(own, term.transposed, strict=True):
-            sizes, least_share = _information_scales(block, design.flat_x)
+            sizes, least_share = _information_scales(block, next(level_sums))
             floor[slot], typical[slot], levels[slot] = 1 / sizes.max(), sizes.sum(), sizes.size
             spread[slot] = sizes.max() / sizes.min()
             for inner, children in _enclosed(term, design):
@@ -89,11 +90,11 @@ def _whole_counts(span: np.ndarray, cost: float, single: bool) -> np.ndarray | N
     return next((counts for counts in options if counts.prod() * cost <= GRID_BUDGET), None)
 
 
-def _information_scales(block: Any, x: np.ndarray) -> tuple[np.ndarray, float]:
+def _information_scales(block: Any, sums: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the sizes of a term's levels, and the least share of a direction of Z that X leaves."""
     sizes = (block * block).sum(axis=1)
     present = sizes > 1e-12 * sizes.max()
-    fitted = (block @ x.T)[present] / np.sqrt(sizes[present])[:, None]
+    fitted = sums / np.sqrt(np.where(present, sizes, np.inf))[:, None]
     shares = 1 - np.linalg.eigvalsh(fitted.T @ fitted)
     return sizes[present], float(np.min(shares[shares > 1e-10], initial=1.0))
 
