@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import combinations, pairwise
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
 
 # A balanced design with more strata than this compiles faster as a general one.
 MOST_STRATA = 40
+# Several steps of an analysis ask whether the same two partitions are nested, and each answer reads all rows.
+_REFINED: "WeakKeyDictionary[Partition, WeakKeyDictionary[Partition, bool]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +62,12 @@ class Partition:
 
     def refines(self, other: "Partition") -> bool:
         """Tell whether each of these groups lies within one of the other's."""
-        if self is other:
-            return True
-        return self.count >= other.count and np.array_equal(other.on(self).codes[self.codes], other.codes)
+        if self is other or self.count < other.count:
+            return self is other
+        known = _REFINED.setdefault(self, WeakKeyDictionary())
+        if other not in known:
+            known[other] = np.array_equal(other.on(self).codes[self.codes], other.codes)
+        return known[other]
 
     def meet(self, other: "Partition") -> "Partition":
         """Return the coarsest grouping that refines both."""
@@ -97,7 +103,9 @@ def common_refinement(partitions: list[Partition]) -> Partition:
 def is_chain(partitions: list[Partition]) -> bool:
     """Tell whether the partitions are nested, in any order."""
     ordered = sorted(partitions, key=lambda partition: -partition.count)
-    return all(inner.refines(outer) for inner, outer in pairwise(ordered))
+    if not all(ordered[0].refines(outer) for outer in ordered[1:]):
+        return False
+    return all(inner.on(ordered[0]).refines(outer.on(ordered[0])) for inner, outer in pairwise(ordered[1:]))
 
 
 def orthogonal_lattice(partitions: list[Partition], weights: np.ndarray) -> list[Partition] | None:

@@ -8,7 +8,7 @@ from nestedjax.errors import InputError
 _ASSUMED = 16 * 2**30  # Where the system does not tell.
 _FEWER_LEVELS = "Fit a subset of the levels, or drop a term."
 MOST_DENSE = 1e8  # Past this many entries, dense algebra takes many minutes.
-_BLOCK_FLOATS, _BLOCK_ROWS = 2**16, 1024
+_BLOCK_FLOATS, _BLOCK_ROWS = 2**16, 2**13
 
 
 def available_bytes() -> int:
