@@ -245,7 +245,7 @@ def _shifted(frame: Frame, order: Literal["C", "F"]) -> tuple[np.ndarray, np.nda
     """Return X less its first row where an intercept allows, and the triangle that restores X."""
     x = np.asarray(frame.x)
     shift, unshift = np.zeros(x.shape[1]), np.eye(x.shape[1])
-    if frame.fixed_terms.get("Intercept") == (0,):
+    if frame.has_intercept:
         shift[1:] = x[0, 1:]
         unshift[0] += shift
     shifted = np.empty(x.shape, order=order)

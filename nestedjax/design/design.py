@@ -244,6 +244,8 @@ class Design:
     def _coefficients_of_ones(self) -> np.ndarray:
         """Return coefficients that give a column of ones exactly, or zeros if no term's do."""
         kept = self.compressed.kept
+        if self.frame.has_intercept:
+            return (kept == 0).astype(float)
         for columns in self.frame.fixed_terms.values():
             used = np.isin(kept, columns)
             first_row = self.frame.x[0, kept[used]].sum()

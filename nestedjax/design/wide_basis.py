@@ -38,7 +38,7 @@ def wide_basis(frame: Frame, root_weights: np.ndarray | None) -> WideBasis:
         40 * p**2, f"The covariances of {p:,} fixed effects", "Make the largest factor a random term."
     )
     shift = np.zeros(p)
-    if frame.fixed_terms.get("Intercept") == (0,):  # Then a covariate's large mean costs no digits.
+    if frame.has_intercept:  # Then a covariate's large mean costs no digits.
         for j in np.flatnonzero(np.diff(columns.indptr) == n)[1:]:
             values = columns.data[columns.indptr[j] : columns.indptr[j + 1]]
             shift[j] = values[0]

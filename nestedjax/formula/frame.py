@@ -108,6 +108,11 @@ class Frame:
         return self.recipe.fixed
 
     @cached_property
+    def has_intercept(self) -> bool:
+        """Whether the first column of `x` is an intercept. A column of the data may merely bear that name."""
+        return self.fixed_terms.get("Intercept") == (0,) and bool(np.all(self.x[:, 0] == 1))
+
+    @cached_property
     def sparse_x(self) -> Any:
         """`x` as a SciPy `csc_array`."""
         from scipy import sparse

@@ -53,3 +53,10 @@ def test_a_boolean_is_a_factor(reference):
     assert_allclose(
         numbers(compared.term_tests())[:, 2], [18.347774037, 23.011057347, 0.461194197], rtol=1e-4
     )
+
+
+def test_a_column_named_intercept_is_a_column_like_any_other():
+    y, u, x = np.random.default_rng(0).normal(size=(3, 40))
+    data = {"y": y, "u": u, "Intercept": u, "x": 5 + x, "g": np.arange(40) // 4}
+    named, plain = (nj.fit(f"y ~ 0 + {name} + x + (1 | g)", data) for name in ("Intercept", "u"))
+    assert_allclose([*named.coef.values(), named.loglik], [*plain.coef.values(), plain.loglik])
