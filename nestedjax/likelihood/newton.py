@@ -71,9 +71,10 @@ class Surface(NamedTuple):
         cone: Its domain.
         noise: How far rounding can move a value.
         unroll: As for `expand`.
-        rank: A function that is cheaper than the deviance and increases with it; or None.
+        rank: A multiple of exp(deviance / `df`), which is cheaper than the deviance; or None.
         approximate: Gives the value, the gradient and a cheaper stand-in for the Hessian; or None.
         negligible: For a deviance that may be flat, the gain that ends a climb after some steps; or None.
+        df: See `rank`.
     """
 
     deviance: Objective
@@ -83,6 +84,7 @@ class Surface(NamedTuple):
     rank: Objective | None = None
     approximate: Callable[[Array], Expansion] | None = None
     negligible: Callable[[Array], Array] | None = None
+    df: Any = 1
 
     def local(self, ratios: Array, near: Chart) -> tuple[Chart, Array, Expansion]:
         """Return a chart at a point, the point's coordinates, and the deviance to second order in them.

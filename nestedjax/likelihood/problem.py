@@ -17,6 +17,8 @@ from jax import Array
 
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.search import Grid
+from nestedjax.runtime.internals import row_major
+from nestedjax.runtime.lane_kernels import column_squares
 from nestedjax.structures.base import Gram, Ratios, Structure, pytree, static, stored
 from nestedjax.structures.compression import Compression, Gather
 from nestedjax.structures.effects import Effect
@@ -126,25 +128,30 @@ class Problem:
         return self.response(cells, within, error, shift * self.constant)
 
     def reduce_many(self, ys: Array, gathers: tuple[Gather, ...] = ()) -> Response:
-        """Reduce each row of `ys`, as `vmap` of `reduce` would.
+        """Reduce each row of `ys`, as `vmap` of `reduce` would, and put the batch on the last axis.
 
         With `gathers`, which lead to the cell coordinates, pure error is first taken as a difference of sums
         of squares. That saves a pass over the rows.
         If that would cost any response a quarter of its digits, the batch is reduced with full care.
         """
         if not gathers:
-            return jax.vmap(self.reduce)(ys)
-        shifted = ys if self.offset is None else ys - self.offset[None]
-        rows = cells = stored(jax.vmap(self.compression.whiten)(shifted))
+            return jax.vmap(self.reduce, out_axes=-1)(ys)
+        cells = (rows := stored(jax.vmap(self._whitened)(ys))).T
         for gather in gathers:
             cells = gather(cells)
-        within, total = jax.vmap(self.compression.within)(rows), jnp.vecdot(rows, rows)
-        error = total - jnp.vecdot(cells, cells) - jnp.vecdot(within, within)
-        return jax.lax.cond(
-            jnp.any(error <= jnp.finfo(ys.dtype).eps ** 0.25 * total),
-            lambda: jax.vmap(self.reduce)(ys),
-            lambda: Response(cells, within, error, jnp.zeros((len(ys), self.p), ys.dtype)),
-        )
+        within, total = jax.vmap(self.compression.within, out_axes=-1)(rows), jnp.vecdot(rows, rows)
+        error = total - column_squares(cells) - column_squares(within)
+        lossy = jnp.any(error <= jnp.finfo(ys.dtype).eps ** 0.25 * total)
+        quick = Response(cells, within, error, jnp.zeros((self.p, len(ys)), ys.dtype))
+
+        def carefully(_: Any) -> tuple[bool, Response]:
+            return False, jax.tree.map(row_major, self.reduce_many(ys))
+
+        # A loop of one turn at most: `cond` would copy what it passes on.
+        return jax.lax.while_loop(lambda own: own[0], carefully, (lossy, quick))[1]
+
+    def _whitened(self, y: Array) -> Array:
+        return self.compression.whiten(y if self.offset is None else y - self.offset)
 
     def pilot(self, cells: Any, within: Any) -> Any:
         """Return rough coefficients of compressed coordinates."""

@@ -16,7 +16,7 @@ from jax import Array
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.interpolation import polish
 from nestedjax.likelihood.newton import OTHER_STEPS, LocalMaximum, Optimizer, Surface, climb
-from nestedjax.structures.base import pytree, static, stored
+from nestedjax.structures.base import pytree, spread, static, stored
 from nestedjax.structures.elementary import times
 
 ENOUGH = OTHER_STEPS
@@ -75,8 +75,7 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
     dtype = grid.start.dtype
     if grid.whole:
         table = stored(_tabulate(surface, grid, {}))
-        found = _face_peaks(table, grid.near) if grid.thorough else peaks(table, (True,) * table.ndim)
-        candidates = _Candidates.of(found, None)
+        candidates = _Candidates.of(stored(_grid_peaks(table, surface, grid)), None)
     else:
         unseen = jnp.full(len(_directions(surface.cone, grid)[0]) * grid.counts[0], jnp.inf, dtype)
         candidates = _Candidates.of(unseen.at[0].set(0), jnp.tile(grid.start, (unseen.size, 1)))
@@ -115,34 +114,37 @@ def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -
 def _tabulate(surface: Surface, grid: Grid, chosen: dict[int, Array]) -> Array:
     """Rank the points of the whole grid. Work on an inner term is shared by the outer ones."""
     if len(chosen) == len(grid.order):
-        rank = surface.deviance if grid.thorough else surface.rank or surface.deviance
-        return rank([chosen[variance] for variance in range(len(chosen))])
+        return (surface.rank or surface.deviance)([chosen[variance] for variance in range(len(chosen))])
     variance = grid.order[len(chosen)]
     axis = grid.spacing[variance] * jnp.arange(grid.counts[variance], dtype=grid.spacing.dtype)
     return jax.vmap(lambda z: _tabulate(surface, grid, _next_ratio(surface.cone, variance, chosen, z)))(axis)
 
 
-def peaks(table: Array, along: tuple[bool, ...]) -> Array:
-    """Keep the values with no lower one beside them, along these axes or diagonally. Others become +∞."""
-    padded = jnp.pad(table, [(reach, reach) for reach in map(int, along)], constant_values=jnp.inf)
-    padded = stored(padded)
-    peak = table < jnp.inf
-    for corner in itertools.product(*(range(1 + 2 * reach) for reach in along)):
-        peak &= ~(jax.lax.slice(padded, corner, np.add(corner, table.shape).tolist()) < table)
-    return jnp.where(peak, table, jnp.inf)
+def peaks(table: Array, along: tuple[bool, ...], by_face: bool = False) -> Array:
+    """Keep the values with no lower one beside them, along these axes or diagonally. Others become +∞.
+
+    With `by_face`, a point's neighbours are only those with the same indices at zero.
+    """
+    lowest = table
+    for axis in np.flatnonzero(along):
+        own, before = np.arange(table.shape[axis], dtype=np.int32), lowest
+        for beside in (np.maximum(own - 1, 0), np.minimum(own + 1, own[-1])):
+            beside = np.where(by_face & ((beside == 0) | (own == 0)), own, beside)
+            other = spread(before, beside, axis)
+            lowest = jnp.where((other < lowest) | jnp.isnan(lowest), other, lowest)
+        lowest = stored(lowest)
+    return jnp.where(table <= lowest, table, jnp.inf)
 
 
-def _face_peaks(deviance: Array, near: Array) -> Array:
-    """Keep the peaks, and those of each face that come near the best. Others become +∞."""
-    everywhere, apart = (True,) * deviance.ndim, deviance
-    for axis in range(deviance.ndim):
-        zero, rest = jnp.split(apart, [1], axis)
-        apart = jnp.concatenate([zero, jnp.full_like(zero, jnp.inf), rest], axis)
-    apart = peaks(apart, everywhere)
-    for axis in range(deviance.ndim):
-        zero, _, rest = jnp.split(apart, [1, 2], axis)
-        apart = jnp.concatenate([zero, rest], axis)
-    return jnp.where(apart < jnp.min(apart) + near, apart, peaks(deviance, everywhere))
+def _grid_peaks(table: Array, surface: Surface, grid: Grid) -> Array:
+    """Keep the peaks and, in a thorough search, those of each face that come near the best."""
+    everywhere = (True,) * table.ndim
+    found = peaks(table, everywhere)
+    if not grid.thorough:
+        return found
+    best = jnp.min(found)
+    near = best + grid.near if surface.rank is None else best * jnp.exp(grid.near / surface.df)
+    return jnp.where(table < near, peaks(table, everywhere, by_face=True), found)
 
 
 def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:

@@ -47,7 +47,8 @@ def likelihood_surface(sample: Sample, reml: bool) -> Surface:
     # In a batch of small fits, it pays to write out the many evaluations of a search, and Newton's passes.
     unroll = problem.unroll or (isinstance(problem.grid, Grid) and problem.grid.light)
     rank = partial(misfit, sample, reml=reml, unroll=unroll)
-    return with_host_steps(Surface(deviance, problem.cone, noise, unroll, rank, approximate), sample, reml)
+    surface = Surface(deviance, problem.cone, noise, unroll, rank, approximate, df=problem.df(reml))
+    return with_host_steps(surface, sample, reml)
 
 
 def _with_start(sample: Sample) -> Grid:

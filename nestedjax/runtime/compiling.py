@@ -147,6 +147,17 @@ class Compiled:
             is_there = self._program(signature).poll(partial(self._job, signature) if start else None)
         return self.at(self._tuning) if is_there else None
 
+    def holding(self, *args: Any, open_ended: int, **static: Any) -> Callable[..., Any]:
+        """Return a function of the last `open_ended` arguments, which are arrays and given here as shapes.
+
+        The program is looked up once, and not for each of many short calls.
+        """
+        leaves, tree = self._flatten(args, static)
+        if _is_left_to_jax(leaves):
+            return partial(self._jitted, tree, *leaves[:-open_ended])
+        leaves = list(map(_in_present_precision, leaves))
+        return partial(self._program(self._signature(None, tree, leaves)), *leaves[:-open_ended])
+
     def _run(self, tier: Tier | None, /, *args: Any, **kwargs: Any) -> Any:
         leaves, tree = self._flatten(args, kwargs)
         if _is_left_to_jax(leaves):

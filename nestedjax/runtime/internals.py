@@ -1,4 +1,4 @@
-"""The unstable interfaces of JAX that the cache stands on, each with what serves if it is gone."""
+"""The unstable interfaces of JAX that we stand on, each with what serves if it is gone."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -23,6 +23,15 @@ _trace_context = _find("jax._src.config", "trace_context")
 _is_top_level = _find("jax._src.core", "trace_state_clean")
 _frames_in_locations = _find("jax._src.config", "traceback_in_locations_limit")
 _has_backends = _find("jax._src.xla_bridge", "backends_are_initialized")
+_layout = _find("jax.experimental.layout", "Layout")
+_constrain = _find("jax.experimental.layout", "with_layout_constraint")
+
+
+def row_major(array: jax.Array) -> jax.Array:
+    """Have the last axis run fastest in memory. After a transposition, XLA would keep the old layout."""
+    if _layout is None or _constrain is None:
+        return array
+    return _constrain(array, _layout(tuple(range(array.ndim))))
 
 
 def tracing_context() -> Any:

@@ -8,13 +8,16 @@ and its primitives are replayed with one more axis: the *lanes*. Any primitive w
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from nestedjax.runtime import lane_kernels as kernels
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _ELEMENTWISE = {
@@ -35,22 +38,32 @@ _UNCHANGED = {
     "stop_gradient",
     "unstack",
 }
-# With a shared matrix, a longer sum is left to a matrix product. A value that is used more often is stored.
-_SHORT, _REPEATS = 5, 4
+# Tuned lanes write out sums of this many terms. With a shared matrix, a matrix product takes over sooner.
+_WRITTEN_OUT, _SHORT = 32, 24
+_TUNED = ContextVar("tuned_lanes", default=False)
 
 
-def map_lanes(function: Callable[[Any], Any], batch: Any, longest: int) -> Any:
+def in_tuned_lanes() -> bool:
+    """Tell whether the caller is being traced for tuned lanes, where a scatter moves whole vectors."""
+    return _TUNED.get()
+
+
+def map_lanes(function: Callable[[Any], Any], batch: Any, tuned: bool) -> Any:
     """Apply a function to each entry along the last axis of some arrays, and stack the results there.
 
     Args:
         function: Takes a pytree like `batch`, without the last axis.
         batch: A pytree of arrays.
-        longest: Sums of up to this many terms are written out, which is slower to compile and faster to run.
+        tuned: Write out sums and logarithms, which is slower to compile and faster to run.
     """
     leaves = jax.tree.leaves(batch)
     one = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape[:-1], part.dtype), batch)
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
-    results = _Replay(leaves[0].shape[-1], longest).run_in_lanes(program, leaves)
+    token = _TUNED.set(tuned)
+    try:
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    finally:
+        _TUNED.reset(token)
+    results = _Replay(leaves[0].shape[-1], _WRITTEN_OUT * tuned).run_in_lanes(program, leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
@@ -89,7 +102,7 @@ class _Replay:
 
     def repeated(self, value: Array, shape: tuple[int, ...], axes: Sequence[int]) -> Array:
         """Broadcast a value with lanes. Unless it is stored, XLA computes it anew for each repeat."""
-        if math.prod(shape) * self.lanes >= _REPEATS * value.size:
+        if math.prod(shape) * self.lanes >= kernels.REPEATS * value.size:
             value = lax.optimization_barrier(value)
         return lax.broadcast_in_dim(value, (*shape, self.lanes), (*axes, len(shape)))
 
@@ -102,20 +115,29 @@ class _Replay:
         if not any(laned):
             return bind(*values)
         first, shape = values[0], equation.outvars[0].aval.shape if equation.outvars else ()
+        if name in ("log", "log1p") and self.longest and first.dtype == np.float64:
+            return kernels.logarithm(*((first, first - 1) if name == "log" else (1 + first, first)))
         if name in _ELEMENTWISE:
             return bind(*(self.spread(value, shape, own) for value, own in zip(values, laned, strict=True)))
-        if name in _FOLDS and all(0 < first.shape[axis] <= self.longest for axis in options["axes"]):
+        if name in _FOLDS and self.longest and first.size:
             for axis in sorted(options["axes"], reverse=True):
-                first = _fold(_FOLDS[name], [jnp.moveaxis(first, axis, 0)], 1)
+                first = kernels.fold(_FOLDS[name], first, axis, self.longest)
             return first
         if name in _UNCHANGED:
             return bind(*map(self.filled, values, avals))
         if name == "dot_general":
             length = math.prod(avals[0].shape[axis] for axis in options["dimension_numbers"][0][0])
             if not all(laned) and length > min(self.longest, _SHORT):
-                return _shared_product(values, laned, *options["dimension_numbers"])
-            if 0 < length <= self.longest:
-                return _written_product(values, laned, *options["dimension_numbers"])
+                return kernels.shared_product(values, laned, *options["dimension_numbers"])
+            if length and self.longest and options["dimension_numbers"][0][0]:
+                return kernels.written_product(values, laned, *options["dimension_numbers"], self.longest)
+        if name == "gather" and not laned[1]:
+            return kernels.gather_rows(first, values[1], len(shape), options)
+        if name == "scatter-add" and not laned[1]:
+            operand, updates = (self.filled(values[k], avals[k]) for k in (0, 2))
+            return kernels.scatter_rows(operand, values[1], updates, options)
+        if name == "dynamic_slice" and laned[0] and any(laned[1:]):
+            return kernels.windows(first, list(map(self.filled, values[1:], avals[1:])), shape)
         if name == "while":
             return self.loop(values, avals, options, _loop_lanes(laned, options))
         if name == "cond" and laned[0]:
@@ -204,39 +226,3 @@ def _loop_lanes(laned: list[bool], options: Any) -> list[bool]:
             return carry
         carry = moved
     return [True] * len(carry)
-
-
-def _shared_product(values: list[Any], laned: list[bool], summed: Any, batched: Any) -> Array:
-    """Multiply by a matrix that the lanes share, in one product for them all."""
-    left, right = values
-    if laned[1]:
-        return lax.dot_general(left, right, (summed, batched))
-    swapped = lax.dot_general(right, left, (summed[::-1], batched[::-1]))
-    first, middle, last = len(batched[0]), np.ndim(right) - len(summed[1]), swapped.ndim - 1
-    return swapped.transpose(*range(first), *range(middle, last), *range(first, middle), last)
-
-
-def _written_product(values: list[Any], laned: list[bool], summed: Any, batched: Any) -> Array:
-    """Multiply entry by entry, and add up."""
-    ranks = [np.ndim(value) - own for value, own in zip(values, laned, strict=True)]
-    free = [[axis for axis in range(ranks[k]) if axis not in (*summed[k], *batched[k])] for k in (0, 1)]
-    first = len(summed[0]) + len(batched[0])
-    middle, last = first + len(free[0]), first + len(free[0]) + len(free[1])
-
-    def aligned(k: int) -> Array:
-        ordered = jnp.transpose(values[k], (*summed[k], *batched[k], *free[k], *[ranks[k]] * laned[k]))
-        others = range(first, middle) if k else range(middle, last)
-        return lax.expand_dims(ordered, (*others, *[last] * (not laned[k])))
-
-    return _fold(lax.add, [aligned(0), aligned(1)], len(summed[0]))
-
-
-def _fold(combine: Callable[..., Array], factors: list[Array], axes: int) -> Array:
-    """Combine products along the leading axes, one by one. XLA's own reduction would stride across lanes."""
-    length = math.prod(factors[0].shape[:axes])
-    flat = [factor.reshape(length, *factor.shape[axes:]) for factor in factors]
-    terms = [
-        reduce(lax.mul, [lax.index_in_dim(own, k, keepdims=False) for own in flat]) for k in range(length)
-    ]
-    total = reduce(combine, terms)
-    return lax.optimization_barrier(total) if length > _REPEATS else total

@@ -11,8 +11,17 @@ ALIGNMENT = 64
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Return zeros that XLA can read without a copy."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return such an array with its entries unset."""
+    return _aligned(np.empty, shape, dtype)
+
+
+def _aligned(make: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size, item = int(np.prod(shape)), np.dtype(dtype).itemsize
-    spare = np.zeros(size + ALIGNMENT // item, dtype)
+    spare = make(size + ALIGNMENT // item, dtype)
     return spare[-spare.ctypes.data % ALIGNMENT // item :][:size].reshape(shape)
 
 

@@ -11,8 +11,9 @@ import numpy as np
 
 from nestedjax.design.design import Design
 from nestedjax.fitting.fit import Fit
-from nestedjax.methods.batch import chunk_size, solve_tuned
+from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.catalogue import bind
+from nestedjax.methods.tuned import solve_tuned, tuned_size
 from nestedjax.model.model import Model
 from nestedjax.runtime.chunks import ACCELERATOR_FLOATS, power_of_two_below, usable_cores
 from nestedjax.runtime.waiting import waiting
@@ -32,8 +33,9 @@ def measure(
     design = Model(FORMULAS[name], workload(name, 1)[0])._design
     usual_count = _ON_A_CPU if device.platform == "cpu" else power_of_two_below(ACCELERATOR_FLOATS / design.n)
     ys = workload(name, responses or usual_count)[1]
-    usual = min(chunk_size(design, len(ys)), len(ys))
-    sizes = sorted({min(size, len(ys)) for size in chunk_sizes or (max(usual // 4, 1), usual, 4 * usual)})
+    middle = chunk_size(design, len(ys))
+    near = [min(tuned_size(design, size), len(ys)) for size in (max(middle // 4, 1), middle, 4 * middle)]
+    usual, sizes = near[1], sorted({min(size, len(ys)) for size in chunk_sizes or near})
     trials = [_Trial(design, device, dtype, size) for dtype, size in product(dtypes, sizes)]
     with waiting(f"{name}: compiling"), ThreadPoolExecutor(usable_cores()) as pool:
         list(pool.map(lambda trial: trial.run(ys[: trial.size]), trials))

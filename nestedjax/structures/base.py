@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from nestedjax.runtime.lanes import in_tuned_lanes
 from nestedjax.structures.elementary import inverse, weighted_products
 
 # A sequence of scalars lets vmap and jvp see which ratios vary, and skip the work on the others.
@@ -106,7 +107,7 @@ def pool(values: Array, codes: Array, groups: int, indicators: int = 0) -> Array
     """Sum the last axis within groups: by a matrix of up to this many `indicators`, or else by a scatter."""
     if groups == 1:
         return jnp.sum(values, axis=-1, keepdims=True)
-    if codes.size * groups <= indicators:
+    if codes.size * groups <= indicators and not in_tuned_lanes():
         return values @ (codes[:, None] == np.arange(groups, dtype=np.int32)[None]).astype(values.dtype)
     rows_first = jnp.moveaxis(values, -1, 0)
     sums = jax.ops.segment_sum(rows_first, codes, groups, mode="promise_in_bounds")
@@ -117,7 +118,7 @@ def pool_products(x: Array, y: Array, codes: Array, groups: int) -> Array:
     """Return the sums within groups of each row of `x` times `y`."""
     if groups == 1:
         return (x @ y)[:, None]
-    if x.size * groups > _FEW_INDICATORS:
+    if x.size * groups > _FEW_INDICATORS or in_tuned_lanes():
         return pool(x * y[None], codes, groups)
     member = codes[None] == jnp.arange(groups)[:, None]
     return (jnp.where(member[None], x[:, None], 0).reshape(-1, y.size) @ y).reshape(len(x), groups)
@@ -130,9 +131,10 @@ def pool_squares(y: Array, codes: Array, groups: int) -> Array:
     return pool_products(jnp.ones_like(codes, y.dtype)[None], y * y, codes, groups)[0]
 
 
-def spread(values: Array, codes: Array) -> Array:
-    """Give each member its group's entry of the last axis: the transpose of `pool`."""
-    return values.at[..., codes].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def spread(values: Array, codes: Any, axis: int = -1) -> Array:
+    """Give each member its group's entry along an axis: the transpose of `pool`."""
+    place = *[slice(None)] * (axis % values.ndim), codes
+    return values.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def reciprocal(values: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from nestedjax.runtime.internals import row_major
 from nestedjax.structures.base import pool_products, pytree, spread, static, stored
 
 
@@ -25,13 +26,14 @@ class Gather(NamedTuple):
     indices: Any
     weights: Any
 
-    def __call__(self, batch: Array) -> Array:
+    def __call__(self, columns: Array) -> Array:
+        """Take the sums down each column of a batch."""
         if self.indices is None:
-            terms = jnp.unstack(batch.reshape(len(batch), -1, len(self.weights)), axis=-1)
+            terms = jnp.unstack(columns.reshape(-1, len(self.weights), columns.shape[1]), axis=1)
         else:
-            terms = tuple(spread(batch, indices) for indices in self.indices)
-        parts = [term * weights[None] for term, weights in zip(terms, self.weights, strict=True)]
-        return stored(sum(parts[1:], parts[0]))
+            terms = tuple(spread(columns, indices, axis=0) for indices in self.indices)
+        parts = [term * weights[:, None] for term, weights in zip(terms, self.weights, strict=True)]
+        return stored(row_major(sum(parts[1:], parts[0])))
 
 
 @pytree

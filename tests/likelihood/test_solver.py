@@ -16,7 +16,7 @@ from experiments.validation import dense_search
 from experiments.validation.global_maximum import lopsided, shortfalls
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.estimators.likelihood import MaximumLikelihood
-from nestedjax.methods.batch import solve_tuned
+from nestedjax.methods.tuned import solve_tuned
 from nestedjax.structures.compression import Gather
 
 
@@ -81,11 +81,11 @@ def test_gathers_give_the_sums_within_cells(sizes, shuffled):
     codes = rng.permutation(codes) if shuffled else codes
     for width in (1, 2):
         basis, ys = rng.normal(size=(width, codes.size)), rng.normal(size=(3, codes.size))
-        sums = ys
+        sums = ys.T
         for gather in plan_gathers(codes, basis, len(sizes)):
             sums = jax.jit(Gather.__call__)(gather, sums)
         expected = [[np.bincount(codes, y * column) for column in basis] for y in ys]
-        assert_allclose(sums, np.reshape(expected, (3, -1)), atol=1e-12)
+        assert_allclose(sums.T, np.reshape(expected, (3, -1)), atol=1e-12)
 
 
 def test_a_bad_data_set_is_flagged_and_spoils_no_other(batch):

@@ -74,7 +74,7 @@ def test_the_tuned_program_takes_over_and_changes_no_estimate(programs, monkeypa
     columns, ys = workload("W1", 5000)
     expected = nj.Model(FORMULAS["W1"], columns).estimate_many(ys)
     monkeypatch.setattr(batch, "_LOOK", 0)
-    monkeypatch.setattr(batch, "_is_tuned", lambda *_: True)
+    monkeypatch.setattr(batch, "is_tuned", lambda *_: True)
     estimate = nj.Model(FORMULAS["W1"], columns).estimate_many(ys)
     assert {name for name, _ in programs} == {"_solve_responses", "_solve_window"}
     assert_allclose(estimate.variances, expected.variances, rtol=1e-9, atol=1e-12)

@@ -18,14 +18,14 @@ SMALL = ["bench", "--workloads", "w1", "--responses", "64", "--chunk-sizes", "32
 def test_the_path_of_an_accelerator_runs_on_the_given_device_and_agrees():
     script = """
 import json, jax
-from nestedjax.methods import batch
+from nestedjax.methods import tuned
 from nestedjax.simulation.bench import measure
-places, run = set(), batch._solve_window
-def watched(*arguments):
-    solution = run(*arguments)
+places, run = set(), tuned._solve_window
+def watched(*arguments, **sizes):
+    solution = run(*arguments, **sizes)
     places.update(device.id for device in solution.coef.devices())
     return solution
-batch._solve_window, jax.default_backend = watched, lambda: "gpu"
+tuned._solve_window, jax.default_backend = watched, lambda: "gpu"
 print(json.dumps([list(measure("W1", jax.devices()[1], ["float32"], [24], 64)), list(places)]))
 """
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}

@@ -184,7 +184,7 @@ def _side_by_side(job: _Job, ys: Array, turns: Any) -> ResponseEstimates:
 
 @batch_jit
 def _complete(job: _Job, ys: Array) -> ResponseEstimates:
-    return _reduced(job, job.problem.reduce_many(ys, job.gathers))
+    return _reduced(job, jax.tree.map(jnp.transpose, job.problem.reduce_many(ys, job.gathers)))
 
 
 @quick_jit
