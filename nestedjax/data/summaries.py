@@ -7,6 +7,7 @@ A suspect is a summary if its numbers are statistics of other rows, more closely
 
 import re
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -147,7 +148,7 @@ def _looks(labels: Sequence[Factor], numbers: Sequence[np.ndarray]) -> _Looks | 
     if not (np.any(has_gap) or lone.any() or worded.any()):
         return None
     pattern = np.zeros(n, np.uint64)
-    for gaps in map(is_missing, (*labels, *numbers)):
+    for gaps in chain(map(is_missing, labels), map(is_missing, numbers)):
         if gaps.any():
             gappy[searched] |= gaps[searched] & (2 * np.count_nonzero(gaps) < n)
             pattern = 3 * pattern + ~gaps

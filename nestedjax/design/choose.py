@@ -212,7 +212,7 @@ def _nested(design: Compressed, pad: Padding, levelwise: bool) -> Choice:
     # The table of sizes and parents is most of a large design's work, so it gets little padding.
     few = pad.of_classes if parents.count <= 256 else Padding(pad.enabled, small=(8, 16, 24, 32))
     centre, deviation = np.empty((len(means), parents.count)), np.empty(means.shape)
-    x_sums = aligned_zeros((few.size(classes.count), len(means), pad.size(parents.count)), np.float64)
+    x_sums: Any = aligned_zeros((few.size(classes.count), len(means), pad.size(parents.count)), np.float64)
     for j, column in enumerate(means):  # One column's temporaries stay in the cache.
         centre[j] = parents.total(column * share)
         deviation[j] = (column - centre[j][parents.codes]) * (share > 0)

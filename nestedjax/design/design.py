@@ -254,7 +254,7 @@ class Design:
         return np.zeros(kept.size)
 
 
-def _pilot_map(x: np.ndarray, within_x: np.ndarray) -> np.ndarray:
+def _pilot_map(x: np.ndarray, within_x: np.ndarray) -> Any:
     """Return the map from a response's coordinates to a fit in which the cells weigh little."""
     (p, m), within = x.shape, within_x @ within_x.T
     inverse = np.linalg.inv(_PILOT_WEIGHT * (x @ x.T) + within)

@@ -144,7 +144,7 @@ class Problem:
         lossy = jnp.any(error <= jnp.finfo(ys.dtype).eps ** 0.25 * total)
         quick = Response(cells, within, error, jnp.zeros((self.p, len(ys)), ys.dtype))
 
-        def carefully(_: Any) -> tuple[bool, Response]:
+        def carefully(_: Any) -> tuple[Any, Response]:
             return False, jax.tree.map(row_major, self.reduce_many(ys))
 
         # A loop of one turn at most: `cond` would copy what it passes on.

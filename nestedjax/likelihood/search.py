@@ -126,7 +126,7 @@ def peaks(table: Array, along: tuple[bool, ...], by_face: bool = False) -> Array
     With `by_face`, a point's neighbours are only those with the same indices at zero.
     """
     lowest = table
-    for axis in np.flatnonzero(along):
+    for axis in np.flatnonzero(along).tolist():
         own, before = np.arange(table.shape[axis], dtype=np.int32), lowest
         for beside in (np.maximum(own - 1, 0), np.minimum(own + 1, own[-1])):
             beside = np.where(by_face & ((beside == 0) | (own == 0)), own, beside)

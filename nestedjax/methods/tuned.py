@@ -2,7 +2,6 @@
 
 from functools import partial
 from inspect import unwrap
-from itertools import pairwise
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from nestedjax.design.design import Design
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.chunk_fits import fit_chunk, limited, quick_ones_first, record_of
-from nestedjax.runtime.chunks import map_chunks, map_joined
+from nestedjax.runtime.chunks import map_chunks, map_ranges
 from nestedjax.runtime.compiling import Compiled, batch_jit
 from nestedjax.runtime.padding import ALIGNMENT, aligned_empty
 
@@ -91,16 +90,12 @@ def _in_place(design: Design, estimator: Estimator, size: int, ys: Any, steps: i
             window, skip = flat[begin : begin + length], start * n - begin
         else:  # Repeating the last rows fills a chunk with data sets that converge alike.
             window, skip = aligned_empty((length,), flat.dtype), 0
-            rows = flat[start * n : stop * n]
-            window[: chunks * size * n] = (
-                rows if rows.size == chunks * size * n else np.resize(rows, chunks * size * n)
-            )
-        solution = program(window, np.array([skip, chunks], np.int32))
-        return jax.tree.map(lambda part: np.asarray(part)[: stop - start], solution)
+            filled = window[: chunks * size * n].reshape(-1, n)
+            flat[start * n : stop * n].reshape(-1, n).take(np.arange(len(filled)), 0, filled, mode="wrap")
+        return program(window, np.array([skip, chunks], np.int32))
 
     last = (count - 1) // size * size
-    edges = sorted({0, *range(size, last, most), last, count})
-    return map_joined(lambda ends: run(*ends), pairwise(edges))
+    return map_ranges(run, sorted({0, *range(size, last, most), last, count}))
 
 
 @partial(batch_jit, static_argnames=("size", "piece"))

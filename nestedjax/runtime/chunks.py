@@ -1,15 +1,17 @@
 """Running a program over many data sets: in chunks that fit the processor's cache, on all cores."""
 
+import math
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import jax
 import numpy as np
 
+from nestedjax.runtime.padding import ALIGNMENT, aligned_empty
 from nestedjax.runtime.waiting import waiting
 
 # Numbers that one chunk may hold. A CPU is fastest within its cache; an accelerator wants all it can get.
@@ -29,23 +31,39 @@ def power_of_two_below(number: float) -> int:
 
 def map_chunks(run: Callable[[int], Any], count: int, size: int) -> Any:
     """Call `run` with the first index of each chunk, and join the leading axes of its results on the host."""
-    return jax.tree.map(lambda part: part[:count], map_joined(run, range(0, count, size)))
+    return map_ranges(lambda start, _: run(start), [*range(0, count, size), count])
 
 
-def map_joined(run: Callable[[Any], Any], items: Iterable[Any]) -> Any:
-    """Call `run` with each item, on all cores, and join the leading axes of its results on the host."""
+def map_ranges(run: Callable[[int, int], Any], edges: Sequence[int]) -> Any:
+    """Call `run` with the ends of each range, on all cores, and join its results, less any rows too many."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
+    joined: list[np.ndarray] = []
 
-    def fetch(item: Any) -> Any:
+    def fill(ends: tuple[int, int]) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):  # These settings belong to a thread.
-            return jax.tree.map(np.asarray, run(item))
+            parts, tree = jax.tree.flatten(run(*ends))
+        if not joined:  # The first call goes alone.
+            joined.extend(_empty_like(parts, edges[-1]))
+        for whole, part in zip(joined, parts, strict=True):
+            whole[slice(*ends)] = np.asarray(part)[: ends[1] - ends[0]]
+        return tree
 
-    items, results = list(items), []
+    workers = usable_cores() if jax.default_backend() == "cpu" else 1
     with waiting("Computing") as say:
-        for result in in_order(fetch, items, usable_cores() if jax.default_backend() == "cpu" else 1):
-            results.append(result)
-            say(f"Computing: {len(results) / len(items):.0%} done")
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        for stop, tree in zip(edges[1:], in_order(fill, pairwise(edges), workers), strict=True):
+            say(f"Computing: {stop / edges[-1]:.0%} done")
+    return jax.tree.unflatten(tree, joined)
+
+
+def _empty_like(parts: list[Any], count: int) -> list[np.ndarray]:
+    """Return arrays of `count` rows. In one large block they get large pages, which are far quicker to map."""
+    lengths = [count * math.prod(part.shape[1:]) * part.dtype.itemsize for part in parts]
+    starts = np.cumsum([0, *(-(-length // ALIGNMENT) * ALIGNMENT for length in lengths)])
+    block = aligned_empty((starts[-1],), np.uint8)
+    return [
+        block[start : start + length].view(part.dtype).reshape(count, *part.shape[1:])
+        for part, start, length in zip(parts, starts, lengths, strict=False)
+    ]
 
 
 def in_order(work: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Generator[Any, None, None]:

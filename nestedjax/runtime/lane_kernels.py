@@ -113,7 +113,7 @@ def scatter_rows(operand: Array, indices: Any, updates: Array, options: dict[str
 
 def windows(operand: Array, starts: Sequence[Array], shape: tuple[int, ...]) -> Array:
     """Take from each lane its own window, as `dynamic_slice` would."""
-    lanes, corner = operand.shape[-1], np.int32(0)
+    lanes, corner = operand.shape[-1], jnp.zeros((), np.int32)
     for start, length, size in zip(starts, operand.shape, shape, strict=False):
         corner = corner * length + jnp.clip(start.astype(np.int32), 0, length - size)
     inside = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), operand.shape[:-1])

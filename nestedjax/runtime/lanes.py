@@ -126,11 +126,12 @@ class _Replay:
         if name in _UNCHANGED:
             return bind(*map(self.filled, values, avals))
         if name == "dot_general":
-            length = math.prod(avals[0].shape[axis] for axis in options["dimension_numbers"][0][0])
+            summed, batched = options["dimension_numbers"]
+            length = math.prod(avals[0].shape[axis] for axis in summed[0])
             if not all(laned) and length > min(self.longest, _SHORT):
-                return kernels.shared_product(values, laned, *options["dimension_numbers"])
-            if length and self.longest and options["dimension_numbers"][0][0]:
-                return kernels.written_product(values, laned, *options["dimension_numbers"], self.longest)
+                return kernels.shared_product(values, laned, summed, batched)
+            if length and self.longest and summed[0]:
+                return kernels.written_product(values, laned, summed, batched, self.longest)
         if name == "gather" and not laned[1]:
             return kernels.gather_rows(first, values[1], len(shape), options)
         if name == "scatter-add" and not laned[1]:
