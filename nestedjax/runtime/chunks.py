@@ -37,26 +37,26 @@ def map_chunks(run: Callable[[int], Any], count: int, size: int) -> Any:
 def map_ranges(run: Callable[[int, int], Any], edges: Sequence[int]) -> Any:
     """Call `run` with the ends of each range, on all cores, and join its results, less any rows too many."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
-    joined: list[np.ndarray] = []
+    joined: list[Any] = []
 
-    def fill(ends: tuple[int, int]) -> Any:
+    def fill(ends: tuple[int, int]) -> int:
         with jax.enable_x64(x64), jax.default_device(device):  # These settings belong to a thread.
             parts, tree = jax.tree.flatten(run(*ends))
         if not joined:  # The first call goes alone.
-            joined.extend(_empty_like(parts, edges[-1]))
-        for whole, part in zip(joined, parts, strict=True):
+            joined.append(jax.tree.unflatten(tree, _empty_like(parts, edges[-1])))
+        for whole, part in zip(jax.tree.leaves(joined), parts, strict=True):
             whole[slice(*ends)] = np.asarray(part)[: ends[1] - ends[0]]
-        return tree
+        return ends[1]
 
     workers = usable_cores() if jax.default_backend() == "cpu" else 1
     with waiting("Computing") as say:
-        for stop, tree in zip(edges[1:], in_order(fill, pairwise(edges), workers), strict=True):
+        for stop in in_order(fill, pairwise(edges), workers):
             say(f"Computing: {stop / edges[-1]:.0%} done")
-    return jax.tree.unflatten(tree, joined)
+    return joined[0]
 
 
 def _empty_like(parts: list[Any], count: int) -> list[np.ndarray]:
-    """Return arrays of `count` rows. In one large block they get large pages, which are far quicker to map."""
+    """Return arrays of `count` rows. In one large block they get large pages, which are quicker to map."""
     lengths = [count * math.prod(part.shape[1:]) * part.dtype.itemsize for part in parts]
     starts = np.cumsum([0, *(-(-length // ALIGNMENT) * ALIGNMENT for length in lengths)])
     block = aligned_empty((starts[-1],), np.uint8)
