@@ -20,7 +20,7 @@ from nestedjax.runtime.padding import ALIGNMENT, aligned_empty
 # Raw responses go through their one pass in pieces of about this many numbers, which stay in the cache.
 PIECE_FLOATS = 2**15
 # A call from Python costs as much as fitting hundreds of small data sets.
-_CHUNKS_IN_A_CALL = 8
+_CHUNKS_IN_A_CALL = 16
 _LINE = 8  # The numbers in a line of the cache.
 _FEW_LANES = 128  # With fewer, starting a kernel costs more than leaving the cache.
 
