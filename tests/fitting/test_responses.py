@@ -161,6 +161,21 @@ def test_complete_responses_are_fitted_alike_by_either_program(monkeypatch, tune
         assert_allclose(table.loc[name, "term", "x"][["F", "p"]].tolist(), [test.statistic**2, test.p], 1e-5)
 
 
+def test_many_responses_with_gaps_are_fitted_alike_in_lanes(monkeypatch):
+    monkeypatch.setattr(batch, "repays_tuning", lambda _: True)
+    monkeypatch.setattr(batch, "_side_by_side", pytest.fail)
+    dense, rng = oracle.example("one_way"), np.random.default_rng(4)
+    ys = dense.data["y"] + rng.normal(size=(260, dense.y.size))
+    ys[rng.random(ys.shape) < 0.1] = np.nan
+    fits = nj.fit(f"cbind(r*) {dense.formula[2:]}", dense.data | {f"r{i}": y for i, y in enumerate(ys)})
+    table = fits.to_frame().set_index(["response", "kind", "name"])
+    for name in ("r0", "r131", "r259"):
+        test, row = fits[name].test("x"), table.loc[name, "coef", "x"]
+        assert_allclose(
+            row[["t", "df", "loglik"]].tolist(), [test.statistic, test.df, fits[name].loglik], 1e-6
+        )
+
+
 def test_gaps_cost_a_steep_response_no_digits():
     fits, data = troubled()
     steep = nj.fit(

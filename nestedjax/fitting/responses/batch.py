@@ -24,13 +24,16 @@ from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods import sharing
 from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.procedures import local
+from nestedjax.methods.tuned import tuned_size
 from nestedjax.runtime.chunks import map_chunks, power_of_two_below
 from nestedjax.runtime.compiling import batch_jit, quick_jit, repays_tuning
+from nestedjax.runtime.internals import row_major
+from nestedjax.runtime.lanes import map_lanes
 
 # Arithmetic operations in one evaluation. Past this, compiling for each pattern of gaps is the cheaper way.
 _DEAR = 3e7
 _OVERHEAD = 2000
-_FEW, _SHARED_CHUNK = 8, 64
+_FEW, _SHARED_CHUNK, _LANES = 8, 64, 256
 _MASKED_FLOATS = 2**19
 # A component whose relative variance is above this may not be identified, so its design gets the full checks.
 _DOUBTFUL = 1e6
@@ -161,6 +164,14 @@ def _fit_batch(
         tuned = repays_tuning(count * (design.cost + _OVERHEAD + floats * (len(design.coef_names) + 1)))
         size = min(size, power_of_two_below(_MASKED_FLOATS / floats)) if tuned else _FEW
         program = partial(_side_by_side if tuned else _in_turn, turns=turns)
+        # With more variances, lanes would take too long to compile.
+        if (
+            size >= _LANES
+            and design.size == 2
+            and design.compressed.is_nested
+            and jax.default_backend() == "cpu"
+        ):
+            size, program = tuned_size(design, _LANES), partial(_in_lanes, turns=turns)
     problem, gathers = (rowwise_problem(design), ()) if masked else (design.problem(), design.gathers)
     job = jax.device_put(_Job(problem, estimator, meter, hypotheses, gathers))
 
@@ -180,6 +191,12 @@ def _in_turn(job: _Job, ys: Array, turns: Any) -> ResponseEstimates:
 @partial(batch_jit, static_argnames="turns")
 def _side_by_side(job: _Job, ys: Array, turns: Any) -> ResponseEstimates:
     return jax.vmap(partial(_fit_gapped, job, turns=turns, unroll=True))(ys)
+
+
+@partial(batch_jit, static_argnames="turns")
+def _in_lanes(job: _Job, ys: Array, turns: Any) -> ResponseEstimates:
+    found = map_lanes(partial(_fit_gapped, job, turns=turns, unroll=True), row_major(ys.T), tuned=False)
+    return jax.tree.map(partial(jnp.moveaxis, source=-1, destination=0), found)
 
 
 @batch_jit
