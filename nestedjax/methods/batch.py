@@ -51,11 +51,12 @@ def solve_many(design: Design, bind: Callable[[Design], Estimator], ys: Any) -> 
         return solve_tuned(design, bind(design), ys, size)
     ys, record = np.asarray(ys), record_of(design, estimator)
     parts, done, foreseen, turn = [], 0, 0.0, 8 * min(size, _SHARED_CHUNK)
+    wait = _WAIT * max(len(design.terms) / 2, 1)  # Each further term is more to compile.
     while done < len(ys):
         if record.seconds + foreseen > _LOOK:
             # On one core, compiling beside the job would only slow both. So it waits, once that is worth it.
             own, work, alone = bind(design), record.seconds + foreseen, usable_cores() == 1
-            if (alone and work > _WAIT) or is_tuned(design, own, size, work > _TUNE and not alone):
+            if (alone and work > wait) or is_tuned(design, own, size, work > _TUNE and not alone):
                 parts.append(solve_tuned(design, own, ys[done:], size))
                 break
         solution, seconds = _solve_shared(view, estimator, ys[done : done + turn], record)
@@ -72,9 +73,8 @@ def _solve_shared(
     """Return the solutions, and the seconds that they took once the program was compiled."""
     own, size = view.problem(), min(chunk_size(view, _SHARED_CHUNK), _SHARED_CHUNK)
     problem = replace(sharing.shared_problem(view, estimator, single=False), unroll=False)
-    if problem.padded:  # The size must follow from the padded shapes alone.
-        points = math.prod(problem.grid.counts) if problem.grid.whole else 1
-        size = min(power_of_two_below(CPU_FLOATS / problem.x.size / max(points / 600, 1) ** 2), _SHARED_CHUNK)
+    if problem.padded:
+        size = _padded_size(problem)
     reduce, piece, ends = row_pass(own), max(PIECE_FLOATS // view.n, 8), []
 
     def solve(ys: np.ndarray, steps: int) -> Solution:
@@ -94,6 +94,15 @@ def _solve_shared(
 
     solution = quick_ones_first(solve, problem, ys, size, record)
     return replace(solution, coef=solution.coef[:, : own.p]), time.perf_counter() - ends[0]
+
+
+def _padded_size(problem: Problem) -> int:
+    """Return a chunk size that follows from the padded shapes alone, so that it costs no further program."""
+    points, terms = math.prod(problem.grid.counts) if problem.grid.whole else 1, len(problem.grid.counts)
+    passes = terms**2 if terms > 2 and not problem.cone.blocks else 1  # Of a Hessian that is taken whole.
+    return min(
+        power_of_two_below(CPU_FLOATS / problem.x.size / max((points / 600) ** 2, passes)), _SHARED_CHUNK
+    )
 
 
 @quick_jit
