@@ -7,6 +7,7 @@ three nested levels and crossed terms, `dense_search` takes the place of the gri
 
 import argparse
 from functools import partial
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import ndimage
 
 import nestedjax as nj
 from experiments.validation import dense_search
+from nestedjax.methods import batch
 
 KINDS = ("one-fold", "two-fold", "slopes", "three-fold", "crossed")
 AXIS = np.r_[0, np.logspace(-4, 7, 111)]
@@ -110,7 +112,12 @@ def main() -> None:
     parser.add_argument("--designs", type=int, default=10, help="for each kind")
     parser.add_argument("--replicates", type=int, help="500 by default, or 128 with three ratios")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "--tuned", action="store_true", help="use the program of long jobs, which is slow to compile"
+    )
     arguments = parser.parse_args()
+    if arguments.tuned:
+        mock.patch.multiple(batch, _LOOK=-1, is_tuned=lambda *_: True).start()
     jax.config.update("jax_enable_x64", True)
     rng, failures = np.random.default_rng(arguments.seed), 0
     for kind in arguments.kinds:

@@ -20,7 +20,7 @@ from nestedjax.runtime.padding import ALIGNMENT, aligned_empty
 # Raw responses go through their one pass in pieces of about this many numbers, which stay in the cache.
 PIECE_FLOATS = 2**15
 # A call from Python costs as much as fitting hundreds of small data sets.
-_CHUNKS_IN_A_CALL = 16
+_CHUNKS_IN_A_CALL, _FLOATS_IN_A_CALL = 16, 2**23
 _LINE = 8  # The numbers in a line of the cache.
 _FEW_LANES = 128  # With fewer, starting a kernel costs more than leaving the cache.
 
@@ -50,7 +50,8 @@ def solve_tuned(design: Design, estimator: Estimator, ys: Any, size: int) -> Sol
 def _window(design: Design, size: int) -> tuple[list[jax.ShapeDtypeStruct], dict[str, int]]:
     """Return the shapes of the window of rows that a call reads and of a place in it, and the sizes."""
     dtype = jnp.result_type(float)
-    length = size * _CHUNKS_IN_A_CALL * design.n + ALIGNMENT // dtype.itemsize
+    chunks = min(max(_FLOATS_IN_A_CALL // (size * design.n), 1), _CHUNKS_IN_A_CALL)
+    length = chunks * size * design.n + ALIGNMENT // dtype.itemsize
     most = max(PIECE_FLOATS // design.n, _LINE)
     divisors = [own for own in range(1, min(size, most) + 1) if size % own == 0]
     piece = max(divisors, key=lambda own: (own % _LINE == 0, own))
@@ -66,7 +67,9 @@ def _on_device(design: Design, estimator: Estimator, size: int, ys: Any, steps: 
     constants, rows = _constants(design, estimator, steps), np.arange(size)
 
     def run(start: int) -> Solution:
-        window = ys[(start + rows) % len(ys)].ravel()
+        window = ys[
+            slice(start, start + size) if start + size <= len(ys) else (start + rows) % len(ys)
+        ].ravel()
         return _program(design)(*constants, window, np.array([0, 1], np.int32), size=size, piece=size)
 
     return map_chunks(run, len(ys), size)
@@ -78,7 +81,7 @@ def _in_place(design: Design, estimator: Estimator, size: int, ys: Any, steps: i
     program = _program(design).holding(*_constants(design, estimator, steps), *shapes, open_ended=2, **static)
     count, n = len(ys), design.n
     flat, length = np.ascontiguousarray(ys, shapes[0].dtype).ravel(), shapes[0].size
-    slack, most = ALIGNMENT // flat.itemsize, size * _CHUNKS_IN_A_CALL
+    slack = ALIGNMENT // flat.itemsize
     # XLA reads in place only a window that is aligned, and so cannot reach the array's first and last rows.
     lead = -(flat.ctypes.data // flat.itemsize) % slack
     last_window = lead + (flat.size - lead - length) // slack * slack
@@ -95,7 +98,7 @@ def _in_place(design: Design, estimator: Estimator, size: int, ys: Any, steps: i
         return program(window, np.array([skip, chunks], np.int32))
 
     last = (count - 1) // size * size
-    return map_ranges(run, sorted({0, *range(size, last, most), last, count}))
+    return map_ranges(run, sorted({0, *range(size, last, (length - slack) // n), last, count}))
 
 
 @partial(batch_jit, static_argnames=("size", "piece"))

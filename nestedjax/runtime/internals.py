@@ -28,8 +28,8 @@ _constrain = _find("jax.experimental.layout", "with_layout_constraint")
 
 
 def row_major(array: jax.Array) -> jax.Array:
-    """Have the last axis run fastest in memory. After a transposition, XLA would keep the old layout."""
-    if _layout is None or _constrain is None:
+    """Have the last axis run fastest in a CPU's memory. After a transposition, XLA keeps the old layout."""
+    if _layout is None or _constrain is None or jax.default_backend() != "cpu":
         return array
     return _constrain(array, _layout(tuple(range(array.ndim))))
 

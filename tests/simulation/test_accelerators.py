@@ -10,7 +10,8 @@ import pytest
 from jax.sharding import Mesh
 
 import nestedjax as nj
-from nestedjax.methods.catalogue import METHODS
+from nestedjax.methods import tuned
+from nestedjax.methods.catalogue import METHODS, bind
 from nestedjax.simulation.monte_carlo import monte_carlo
 from nestedjax.simulation.replicate import AXIS, run_batch
 from nestedjax.simulation.requests import read_requests
@@ -63,6 +64,23 @@ def test_every_product_of_the_pure_functions_and_their_derivatives_asks_for_full
     with jax.enable_x64(False):
         function = jax.jit(jax.value_and_grad(total, (0, 1)))
         require_full_precision(jax.export.export(function, platforms=["cuda"])(params, model.y))
+
+
+@pytest.mark.parametrize("name", ["W3", "W4"])
+def test_refits_lower_for_cuda_with_no_call_of_a_library(name, monkeypatch):
+    design = nj.Model(FORMULAS[name], workload(name, 1)[0])._design
+    arguments = (
+        design.problem(),
+        design.gathers,
+        bind(design, "reml"),
+        np.zeros(8 * design.n),
+        np.int32([0, 1]),
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    refit = jax.jit(partial(tuned._solve_window, size=8, piece=8))
+    exported = jax.export.export(refit, platforms=["cuda"])(*arguments)
+    require_full_precision(exported)
+    assert not re.findall(r"stablehlo\.(custom_call|cholesky|triangular_solve|sort)", exported.mlir_module())
 
 
 def test_every_family_of_methods_lowers_for_cuda():
