@@ -21,6 +21,7 @@ NEWTON_STEPS = 100
 OTHER_STEPS = 5000
 LONGEST_STEP = 1.6  # A factor of 9 in a variance. The chart has its pole at 2.
 _UNROLLED = 4
+_NEAR_THE_TOP, _HELD_STEPS = 0.01, 12
 
 
 def step_tolerance(dtype: Any) -> float:
@@ -158,16 +159,24 @@ class _State(NamedTuple):
     move: _Move
     memory: Any
     steps: Array
+    held: Array | None
 
 
 def climb(
-    surface: Surface, start: Array, optimizer: Optimizer | None = None, most: Any = OTHER_STEPS
+    surface: Surface,
+    start: Array,
+    optimizer: Optimizer | None = None,
+    most: Any = OTHER_STEPS,
+    held: Array | None = None,
 ) -> LocalMaximum:
     """Go from a point to a local maximum of the likelihood, in at `most` so many steps.
 
     Whichever optimiser runs, the climb has converged when Newton's step in the free coordinates is
     negligible and the curvature is that of a maximum. That last step is taken. After a good start
     it only confirms the one before, but it is what makes the result good to eight digits.
+
+    With `held`, Newton's method leaves the face of its start only from near the highest point of that face.
+    From elsewhere, the way inward can lead past a maximum on the face.
     """
     limit = jnp.minimum(NEWTON_STEPS if optimizer is None else OTHER_STEPS, most)
 
@@ -185,6 +194,11 @@ def climb(
         if surface.negligible is not None:  # The ridge keeps rounding from making a saddle of a plateau.
             slack = surface.negligible(state.steps)
             hessian = hessian + slack / 10 * np.eye(z.size, dtype=z.dtype)
+        if (holds := state.held) is not None:
+            on_face = ~bounded | (z > 0)
+            left = jnp.max(jnp.abs(newton_direction(here.gradient, hessian, on_face)[0]))
+            holds &= (left > _NEAR_THE_TOP) & (state.steps < _HELD_STEPS) & ~jnp.all(on_face)
+            free = jnp.where(holds, on_face, free)
         direction, is_minimum = newton_direction(here.gradient, hessian, free)
         # Without replication the residual variance can tend to zero: a bound at an infinite ratio.
         huge = jnp.any(ratios[: chart.scale.shape[0]] > surface.cone.floor * jnp.finfo(z.dtype).eps ** -0.5)
@@ -200,12 +214,12 @@ def climb(
             worse = ~jnp.isfinite(here.value)
         # A step that overshot is halved in its chart: a straight line in the ratios can start uphill.
         move = jax.tree.map(partial(jnp.where, worse), state.move._replace(step=state.move.step / 2), move)
-        converged &= ~worse
+        converged &= ~worse if holds is None else ~(worse | holds)
         end = move.end()
         if optimizer is not None:
             end = jnp.where(converged, _Move(chart, z, direction).end(), end)
         maximum = LocalMaximum(end, jnp.where(worse, state.maximum.deviance, here.value), converged)
-        return _State(maximum, move, memory, state.steps + 1)
+        return _State(maximum, move, memory, state.steps + 1, holds)
 
     def unfinished(state: _State) -> Array:
         hopeless = (state.steps > 0) & ~jnp.isfinite(state.maximum.deviance)
@@ -214,7 +228,7 @@ def climb(
     maximum = LocalMaximum(start, jnp.full((), jnp.inf, start.dtype), jnp.zeros((), bool))
     chart_at = surface.cone.chart if optimizer is None else surface.cone.fixed_chart
     standing = _Move(*chart_at(start), jnp.zeros_like(start))
-    first = _State(maximum, standing, optimizer and optimizer.init(start), jnp.zeros((), jnp.int32))
+    first = _State(maximum, standing, optimizer and optimizer.init(start), jnp.zeros((), jnp.int32), held)
     return jax.lax.while_loop(unfinished, advance, first).maximum
 
 

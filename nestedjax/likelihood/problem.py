@@ -19,7 +19,7 @@ from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.search import Grid
 from nestedjax.runtime.internals import row_major
 from nestedjax.runtime.lane_kernels import column_squares
-from nestedjax.structures.base import Gram, Ratios, Structure, pytree, static, stored
+from nestedjax.structures.base import Gram, Ratios, Structure, pytree, replaced_if, static, stored
 from nestedjax.structures.compression import Compression, Gather
 from nestedjax.structures.effects import Effect
 
@@ -143,12 +143,7 @@ class Problem:
         error = total - column_squares(cells) - column_squares(within)
         lossy = jnp.any(error <= jnp.finfo(ys.dtype).eps ** 0.25 * total)
         quick = Response(cells, within, error, jnp.zeros((self.p, len(ys)), ys.dtype))
-
-        def carefully(_: Any) -> tuple[Any, Response]:
-            return False, jax.tree.map(row_major, self.reduce_many(ys))
-
-        # A loop of one turn at most: `cond` would copy what it passes on.
-        return jax.lax.while_loop(lambda own: own[0], carefully, (lossy, quick))[1]
+        return replaced_if(lossy, lambda: jax.tree.map(row_major, self.reduce_many(ys)), quick)
 
     def _whitened(self, y: Array) -> Array:
         return self.compression.whiten(y if self.offset is None else y - self.offset)

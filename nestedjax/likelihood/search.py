@@ -16,7 +16,7 @@ from jax import Array
 from nestedjax.likelihood.cone import Cone
 from nestedjax.likelihood.interpolation import polish
 from nestedjax.likelihood.newton import OTHER_STEPS, LocalMaximum, Optimizer, Surface, climb
-from nestedjax.structures.base import pytree, spread, static, stored
+from nestedjax.structures.base import pytree, replaced_if, spread, static, stored
 from nestedjax.structures.elementary import times
 
 ENOUGH = OTHER_STEPS
@@ -85,11 +85,12 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
         indices = jnp.arange(values.size, dtype=dtype)  # Floats, since argmin does not vectorise.
         index = jnp.max(jnp.where(values == lowest, indices, 0))
         start = _start(surface, grid, table, index) if points is None else points[index.astype(int)]
-        maximum = climb(surface, start, optimizer, grid.steps)
+        held = jnp.isfinite(best.deviance) if grid.angles and optimizer is None else None
+        maximum = climb(surface, start, optimizer, grid.steps, held)
         rest = _Candidates.of(jnp.where(indices == index, jnp.inf, values), points)
         if not grid.whole:
             first = jnp.isinf(best.deviance) & jnp.isfinite(maximum.deviance)
-            rest = jax.lax.cond(first, lambda: _lines(surface, grid, maximum.ratios), lambda: rest)
+            rest = replaced_if(first, lambda: _lines(surface, grid, maximum.ratios), rest)
         # Between two climbs to one local maximum, prefer the one that finished.
         margin = surface.noise * (maximum.converged.astype(dtype) - best.converged)
         higher = maximum.deviance < best.deviance + margin
@@ -143,8 +144,13 @@ def _grid_peaks(table: Array, surface: Surface, grid: Grid) -> Array:
     if not grid.thorough:
         return found
     best = jnp.min(found)
-    near = best + grid.near if surface.rank is None else best * jnp.exp(grid.near / surface.df)
-    return jnp.where(table < near, peaks(table, everywhere, by_face=True), found)
+
+    def within(gap: Array) -> Array:
+        return table < (best + gap if surface.rank is None else best * jnp.exp(gap / surface.df))
+
+    found = jnp.where(within(grid.near), peaks(table, everywhere, by_face=True), found)
+    # A grid of three ratios is too coarse to tell which point of a plateau lies below the highest peak.
+    return jnp.where(within(grid.near / 10), table, found) if table.ndim > 2 else found
 
 
 def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
@@ -170,11 +176,16 @@ def _start(surface: Surface, grid: Grid, table: Array, index: Array) -> Array:
 def _directions(cone: Cone, grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return, for each line, the variance that gives its scale, the ratios that stay, and its direction.
 
-    First comes a line for each variance. Then come rays of covariances of rank one, `grid.angles` for a pair.
+    First comes a line for each variance. With `grid.angles`, a ray of full rank follows for each term with
+    correlated effects, and then so many rays of rank one for each pair of those.
     """
     count = len(grid.counts)
     scales, directions = list(range(count)), list(np.eye(count, cone.size))
     keep = [direction == 0 for direction in directions]
+    for slots in cone.blocks if grid.angles else ():  # Small groups can all be fitted nearly exactly.
+        scales.append(slots[0][0])
+        keep.append(~np.isin(np.arange(cone.size), slots))
+        directions.append(np.isin(np.arange(cone.size), np.diag(slots)).astype(float))
     for slots in cone.blocks:
         for i, row in enumerate(slots):
             keep[row[i]][list(row)] = False  # Its covariances go too, which keeps the block admissible.
@@ -208,8 +219,17 @@ def _lines(surface: Surface, grid: Grid, ratios: Array) -> _Candidates:
     away = jnp.abs(z[:count] - own[:, None]) >= grid.spacing[:, None]
     found = jnp.where(away, peaks(values[:count], (False, True)), jnp.inf)
     if len(values) > count:  # All rays start at one point, which must be one peak at most.
-        rays = values[count:].reshape(-1, grid.angles, grid.counts[0])
+        inside, rays = jnp.split(values[count:], [len(cone.blocks)])
+        # In place of the origin, each ray of full rank offers the nearest point of lower rank.
+        inside, (chart, at) = peaks(inside, (False, True)), cone.chart(ratios)
+        for k, slots in enumerate(cone.blocks):
+            least = slots[-1][-1]
+            points = points.at[(count + k) * grid.counts[0]].set(
+                jnp.stack(chart.ratios(list(at.at[least].set(0))))
+            )
+            inside = inside.at[k, 0].set(jnp.where(at[least] > 0, jnp.min(values), jnp.inf))
+        rays = rays.reshape(-1, grid.angles, grid.counts[0])
         repeated = (np.arange(grid.angles)[:, None] > 0) & (np.arange(grid.counts[0]) == 0)
         beyond = jnp.where(repeated[None], jnp.inf, peaks(rays, (False, True, True)))
-        found = jnp.concatenate([found, beyond.reshape(-1, grid.counts[0])])
+        found = jnp.concatenate([found, inside, beyond.reshape(-1, grid.counts[0])])
     return _Candidates.of(found, points)

@@ -100,6 +100,7 @@ def _padded_size(problem: Problem) -> int:
     """Return a chunk size that follows from the padded shapes alone, so that it costs no further program."""
     points, terms = math.prod(problem.grid.counts) if problem.grid.whole else 1, len(problem.grid.counts)
     passes = terms**2 if terms > 2 and not problem.cone.blocks else 1  # Of a Hessian that is taken whole.
+    passes = max(passes, problem.grid.angles**2)  # Rays take many climbs, and all wait for the longest.
     return min(
         power_of_two_below(CPU_FLOATS / problem.x.size / max((points / 600) ** 2, passes)), _SHARED_CHUNK
     )

@@ -5,7 +5,7 @@ last throughout: X is stored as (columns, rows). Entries that pad an axis carry 
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar, dataclass_transform
 
 import jax
@@ -135,6 +135,11 @@ def spread(values: Array, codes: Any, axis: int = -1) -> Array:
     """Give each member its group's entry along an axis: the transpose of `pool`."""
     place = *[slice(None)] * (axis % values.ndim), codes
     return values.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def replaced_if(condition: Array, replacement: Callable[[], Any], value: Any) -> Any:
+    """Do as `cond` would, by a loop of one turn at most. That copies nothing, and a batch can skip it."""
+    return jax.lax.while_loop(lambda own: own[0], lambda _: (False, replacement()), (condition, value))[1]
 
 
 def reciprocal(values: Array) -> Array:
