@@ -200,6 +200,52 @@ def test_small_slope_designs_reach_maxima_at_a_correlation_of_one_and_converge_a
         assert fit.loglik > dense_search.highest(data, zs, ys[response][None], reml=False)[0] - 1e-6
 
 
+@pytest.mark.parametrize(("seed", "response"), [(135, 160), (140, 159), (157, 179)])
+def test_a_maximum_of_rank_one_is_found_beside_one_inside(seed, response):
+    formula, data, zs, ys = dense_search.strained(np.random.default_rng(seed), "slopes", 256)
+    fit = nj.fit(formula, data | {"y": ys[response]})
+    assert fit.converged and fit.singular == ["a"]
+    assert fit.loglik > dense_search.highest(data, zs, ys[response][None], reml=True)[0] - 1e-6
+
+
+def columns_of(**texts):
+    return {
+        name: np.array(text.split(), float) if " " in text else np.array(list(text), int)
+        for name, text in texts.items()
+    }
+
+
+def test_a_maximum_that_nearly_fits_each_small_group_is_found():
+    data = columns_of(
+        a="00000111222222222222223334445566",
+        x="""0.62 -0.36 -1.54 -1.02 -0.53 -4.70 -2.39 -5.15 1.76 2.20 3.90 0.73 0.45 0.88 2.21 0.62 0.56 2.74
+        0.60 0.75 2.48 1.50 5.53 6.22 4.76 -0.96 -4.63 -3.19 4.67 4.74 -3.28 -2.15""",
+        y="""1.39 1.11 -0.12 0.22 0.24 -3.48 -4.49 -3.86 1.56 1.00 0.33 -0.02 0.82 2.12 1.74 0.48 0.67 1.94
+        1.26 0.92 2.00 1.42 6.79 4.59 8.50 -4.62 -1.31 -2.61 5.02 4.54 -2.51 -1.64""",
+    )
+    z = np.eye(7)[data["a"]]
+    highest = dense_search.highest(data, [z, z * data["x"][:, None]], data["y"][None], reml=False)[0]
+    assert nj.fit("y ~ x + (x | a)", data, "ml").loglik > highest - 1e-6 > -55.7  # The other is at -55.84.
+
+
+@pytest.mark.filterwarnings("ignore:Labels of")
+def test_a_batch_finds_the_higher_end_of_a_plateau_in_three_ratios():
+    data = columns_of(
+        a="060052164066267044146163636160435612",
+        b="231012202420121233334302033103424023",
+        c="000011021101111011101111101101111011",
+        x="""0.17 -1.42 -0.76 -1.37 0.27 -1.73 -0.91 0.24 -1.99 -0.58 -1.00 -1.16 0.20 1.26 0.09 1.04 -0.77
+        0.18 -1.07 0.58 0.10 2.49 -0.80 2.04 -0.30 0.55 -0.34 0.79 0.43 0.17 -1.13 -0.97 0.04 -0.59
+        -0.76 0.44""",
+        y="""0.03 -0.78 -0.46 3.98 3.86 6.33 0.83 0.01 4.32 4.49 -0.29 9.46 5.64 6.17 7.39 0.63 5.31 3.75 4.28
+        -1.16 5.43 4.97 9.23 6.04 7.44 0.07 4.02 5.79 3.31 5.74 4.81 4.95 4.49 3.79 5.56 5.13""",
+    )
+    zs = [np.eye(data[name].max() + 1)[data[name]] for name in "abc"]
+    highest = dense_search.highest(data, zs, data["y"][None], reml=False)[0]
+    estimate = nj.Model("y ~ x + (1 | a) + (1 | b) + (1 | c)", data).estimate_many([data["y"]], "ml")
+    assert estimate.loglik[0] > highest - 1e-6 > -56.339  # The other is at -56.3398.
+
+
 def test_fitting_the_slow_members_apart_changes_no_result():
     columns, ys = workload("W4", 2048)
     model = nj.Model(FORMULAS["W4"], columns)
