@@ -137,7 +137,7 @@ def spread(values: Array, codes: Any, axis: int = -1) -> Array:
     return values.at[place].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def replaced_if(condition: Array, replacement: Callable[[], Any], value: Any) -> Any:
+def replaced_if(condition: Any, replacement: Callable[[], Any], value: Any) -> Any:
     """Do as `cond` would, by a loop of one turn at most. That copies nothing, and a batch can skip it."""
     return jax.lax.while_loop(lambda own: own[0], lambda _: (False, replacement()), (condition, value))[1]
 
