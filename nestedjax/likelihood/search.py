@@ -85,8 +85,7 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
         indices = jnp.arange(values.size, dtype=dtype)  # Floats, since argmin does not vectorise.
         index = jnp.max(jnp.where(values == lowest, indices, 0))
         start = _start(surface, grid, table, index) if points is None else points[index.astype(int)]
-        held = jnp.isfinite(best.deviance) if grid.angles and optimizer is None else None
-        maximum = climb(surface, start, optimizer, grid.steps, held)
+        maximum = climb(surface, start, optimizer, grid.steps, None if optimizer else _held(grid, best))
         rest = _Candidates.of(jnp.where(indices == index, jnp.inf, values), points)
         if not grid.whole:
             first = jnp.isinf(best.deviance) & jnp.isfinite(maximum.deviance)
@@ -103,6 +102,13 @@ def maximise(surface: Surface, grid: Grid, optimizer: Optimizer | None = None) -
 
     best, left = jax.lax.while_loop(unfinished, visit, (nowhere, candidates))
     return best._replace(converged=best.converged & ~(left.lowest < jnp.inf))
+
+
+def _held(grid: Grid, best: LocalMaximum) -> Array | None:
+    """Tell whether a climb is to search the face of its start first; None if none ever is."""
+    if grid.thorough and len(grid.counts) > 1:
+        return jnp.asarray(grid.near > 0)
+    return jnp.isfinite(best.deviance) if grid.angles else None
 
 
 def _next_ratio(cone: Cone, variance: int, chosen: dict[int, Array], z: Array) -> dict[int, Array]:
@@ -148,7 +154,9 @@ def _grid_peaks(table: Array, surface: Surface, grid: Grid) -> Array:
     def within(gap: Array) -> Array:
         return table < (best + gap if surface.rank is None else best * jnp.exp(gap / surface.df))
 
-    found = jnp.where(within(grid.near), peaks(table, everywhere, by_face=True), found)
+    # At the far end of the grid, a face is still rising, to a height that only a climb can tell.
+    rising = np.any(np.moveaxis(np.indices(table.shape), 0, -1) + 1 == table.shape, axis=-1) & (grid.near > 0)
+    found = jnp.where(within(grid.near) | rising, peaks(table, everywhere, by_face=True), found)
     # A grid of three ratios is too coarse to tell which point of a plateau lies below the highest peak.
     return jnp.where(within(grid.near / 10), table, found) if table.ndim > 2 else found
 

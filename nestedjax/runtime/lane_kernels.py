@@ -117,7 +117,7 @@ def windows(operand: Array, starts: Sequence[Array], shape: tuple[int, ...]) -> 
     for start, length, size in zip(starts, operand.shape, shape, strict=False):
         corner = corner * length + jnp.clip(start.astype(np.int32), 0, length - size)
     inside = np.ravel_multi_index(np.indices(shape).reshape(len(shape), -1), operand.shape[:-1])
-    first: Any = lax.optimization_barrier(corner * lanes + np.arange(lanes, dtype=np.int32))
-    places = (inside * lanes).astype(np.int32)[:, None] + first[None]
+    first = lax.optimization_barrier(corner * lanes + np.arange(lanes, dtype=np.int32))
+    places = np.asarray(inside * lanes, np.int32)[:, None] + first[None]
     found = operand.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return found.reshape(*shape, lanes)

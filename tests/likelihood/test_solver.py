@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import nestedjax as nj
 from experiments.benchmarks.common import FORMULAS, workload
 from experiments.validation import dense_search
-from experiments.validation.global_maximum import lopsided, shortfalls
+from experiments.validation.global_maximum import dense_loglik, lopsided, shortfalls
 from nestedjax.design.gathers import plan_gathers
 from nestedjax.estimators.likelihood import MaximumLikelihood
 from nestedjax.methods.tuned import solve_tuned
@@ -206,6 +206,20 @@ def test_a_maximum_of_rank_one_is_found_beside_one_inside(seed, response):
     fit = nj.fit(formula, data | {"y": ys[response]})
     assert fit.converged and fit.singular == ["a"]
     assert fit.loglik > dense_search.highest(data, zs, ys[response][None], reml=True)[0] - 1e-6
+
+
+@pytest.mark.parametrize(("method", "response"), [("ml", 61), ("reml", 143)])
+def test_the_higher_of_two_maxima_beyond_the_grid_is_found(method, response):
+    rng = np.random.default_rng(1)
+    formula, data, ys = [lopsided(rng, folds, 500) for folds in (1, 1, 1, 2)][-1]
+    x, patterns = (
+        np.column_stack([np.ones(len(ys.T)), data["x"]]),
+        [data[k][:, None] == data[k] for k in "ab"],
+    )
+    axes = [np.zeros(1), np.geomspace(10, 1000, 200)]
+    on_face = dense_loglik(x, [1.0 * own for own in patterns], axes, ys[[response]], method == "reml").max()
+    fit = nj.fit(formula, data | {"y": ys[response]}, method)
+    assert fit.variances["a"] == 0 and on_face <= fit.loglik < on_face + 1e-3
 
 
 def columns_of(**texts):
