@@ -26,7 +26,12 @@ class LinearParameters:
     @in_full_precision
     def values(self, components: Any) -> Any:
         """Return the user's parameters, along the last axis."""
-        return components @ self.to_user.T.astype(components.dtype)
+        to_user = self.to_user.astype(components.dtype)
+        if isinstance(components, np.ndarray) and isinstance(to_user, np.ndarray):
+            return np.einsum(
+                "...j,ij->...i", components, to_user
+            )  # BLAS would wake threads, which then spin.
+        return components @ to_user.T
 
     @in_full_precision
     def components(self, values: Any) -> Any:

@@ -53,11 +53,12 @@ def solve_many(design: Design, bind: Callable[[Design], Estimator], ys: Any) -> 
     parts, done, foreseen, turn = [], 0, 0.0, 8 * min(size, _SHARED_CHUNK)
     wait = _WAIT * max(len(design.terms) / 2, 1)  # Each further term is more to compile.
     while done < len(ys):
-        if record.seconds + foreseen > _LOOK:
+        if record.seconds + foreseen >= _LOOK:
             # On one core, compiling beside the job would only slow both. So it waits, once that is worth it.
             own, work, alone = bind(design), record.seconds + foreseen, usable_cores() == 1
             if (alone and work > wait) or is_tuned(design, own, size, work > _TUNE and not alone):
                 parts.append(solve_tuned(design, own, ys[done:], size))
+                record.seconds = max(record.seconds, _LOOK)  # The next call looks at once.
                 break
         solution, seconds = _solve_shared(view, estimator, ys[done : done + turn], record)
         parts.append(solution)

@@ -13,7 +13,7 @@ from nestedjax.design.design import Design
 from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.chunk_fits import fit_chunk, limited, quick_ones_first, record_of
-from nestedjax.runtime.chunks import map_chunks, map_ranges
+from nestedjax.runtime.chunks import map_chunks, map_ranges, usable_cores
 from nestedjax.runtime.compiling import Compiled, batch_jit
 from nestedjax.runtime.padding import ALIGNMENT, aligned_empty
 
@@ -97,8 +97,12 @@ def _in_place(design: Design, estimator: Estimator, size: int, ys: Any, steps: i
             flat[start * n : stop * n].reshape(-1, n).take(np.arange(len(filled)), 0, filled, mode="wrap")
         return program(window, np.array([skip, chunks], np.int32))
 
-    last = (count - 1) // size * size
-    return map_ranges(run, sorted({0, *range(size, last, (length - slack) // n), last, count}))
+    last, cores = (count - 1) // size * size, usable_cores()
+    # The chunks between the first and the last go in even shares, of which each core gets as many.
+    between, most = max(last // size - 1, 0), (length - slack) // (size * n)
+    calls = -(-between // (most * cores)) * cores
+    inner = [size * (1 + between * call // calls) for call in range(calls)]
+    return map_ranges(run, sorted({0, *inner, last, count}))
 
 
 @partial(batch_jit, static_argnames=("size", "piece"))

@@ -37,22 +37,21 @@ def map_chunks(run: Callable[[int], Any], count: int, size: int) -> Any:
 def map_ranges(run: Callable[[int, int], Any], edges: Sequence[int]) -> Any:
     """Call `run` with the ends of each range, on all cores, and join its results, less any rows too many."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.values["jax_default_device"]
-    joined: list[Any] = []
 
     def fill(ends: tuple[int, int]) -> int:
         with jax.enable_x64(x64), jax.default_device(device):  # These settings belong to a thread.
-            parts, tree = jax.tree.flatten(run(*ends))
-        if not joined:  # The first call goes alone.
-            joined.append(jax.tree.unflatten(tree, _empty_like(parts, edges[-1])))
-        for whole, part in zip(jax.tree.leaves(joined), parts, strict=True):
+            parts = jax.tree.leaves(run(*ends)) if ends[0] else first
+        for whole, part in zip(joined, parts, strict=True):
             whole[slice(*ends)] = np.asarray(part)[: ends[1] - ends[0]]
         return ends[1]
 
-    workers = usable_cores() if jax.default_backend() == "cpu" else 1
+    workers = usable_cores() if jax.default_backend() == "cpu" and len(edges) > 2 else 1
     with waiting("Computing") as say:
-        for stop in in_order(fill, pairwise(edges), workers):
+        first, tree = jax.tree.flatten(run(*edges[:2]))  # It compiles, so goes alone.
+        joined = _empty_like(first, edges[-1])
+        for stop in in_order(fill, pairwise(edges), workers, alone=0):
             say(f"Computing: {stop / edges[-1]:.0%} done")
-    return joined[0]
+    return jax.tree.unflatten(tree, joined)
 
 
 def _empty_like(parts: list[Any], count: int) -> list[np.ndarray]:
@@ -66,10 +65,12 @@ def _empty_like(parts: list[Any], count: int) -> list[np.ndarray]:
     ]
 
 
-def in_order(work: Callable[[Any], Any], items: Iterable[Any], workers: int) -> Generator[Any, None, None]:
-    """Map in threads, with only a few results alive at a time."""
+def in_order(
+    work: Callable[[Any], Any], items: Iterable[Any], workers: int, alone: int = 1
+) -> Generator[Any, None, None]:
+    """Map in threads, with only a few results alive at a time. The first calls go `alone`, to compile."""
     items = iter(items)
-    yield from map(work, islice(items, 1 if workers > 1 else None))  # The first call compiles, so goes alone.
+    yield from map(work, islice(items, alone if workers > 1 else None))
     pool = ThreadPoolExecutor(workers)
     try:
         pending = deque(pool.submit(work, item) for item in islice(items, 2 * workers))
