@@ -156,29 +156,24 @@ def _fit_batch(
 ) -> ResponseEstimates:
     """Fit by a program of this design's own: for responses with gaps, or for very many."""
     count, size, meter = len(members), chunk_size(design, len(members)), _meter(estimator)
-    program: Callable[..., ResponseEstimates] = _complete
+    program, static = _complete, {}
     if masked:
         # Only the restricted information shows what X absorbs, once gaps have changed it.
-        turns = None if meter.reml else (False, True)
-        floats = rowwise_floats(design)
+        static, floats = {"turns": None if meter.reml else (False, True)}, rowwise_floats(design)
         tuned = repays_tuning(count * (design.cost + _OVERHEAD + floats * (len(design.coef_names) + 1)))
         size = min(size, power_of_two_below(_MASKED_FLOATS / floats)) if tuned else _FEW
-        program = partial(_side_by_side if tuned else _in_turn, turns=turns)
-        # With more variances, lanes would take too long to compile.
-        if (
-            size >= _LANES
-            and design.size == 2
-            and design.compressed.is_nested
-            and jax.default_backend() == "cpu"
-        ):
-            size, program = tuned_size(design, _LANES), partial(_in_lanes, turns=turns)
+        program = _side_by_side if tuned else _in_turn
+        one_way = design.size == 2 and design.compressed.is_nested  # Lanes of more take too long to compile.
+        if one_way and size >= _LANES and jax.default_backend() == "cpu":
+            size, program = tuned_size(design, _LANES), _in_lanes
     problem, gathers = (rowwise_problem(design), ()) if masked else (design.problem(), design.gathers)
     job = jax.device_put(_Job(problem, estimator, meter, hypotheses, gathers))
+    fit = program.holding(job, jax.ShapeDtypeStruct((size, design.n), ys.dtype), open_ended=1, **static)
 
     def run(start: int) -> ResponseEstimates:
         rows = members[(start + np.arange(size)) % count]
         adjoining = start + size <= count and rows[-1] - rows[0] == size - 1
-        return program(job, ys[rows[0] : rows[-1] + 1] if adjoining else ys[rows])
+        return fit(ys[rows[0] : rows[-1] + 1] if adjoining else ys[rows])
 
     return map_chunks(run, count, size)
 
