@@ -29,7 +29,7 @@ from nestedjax.methods.procedure_catalogue import LOCAL_METHODS
 from nestedjax.methods.programs import measure
 from nestedjax.methods.watching import watched
 from nestedjax.runtime.chunks import map_chunks
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_device, quick_jit
 
 if TYPE_CHECKING:
     from nestedjax.fitting.result import Fit
@@ -130,7 +130,7 @@ def replicates(fit: Fit, count: int, seed: int) -> Solution:
         program = _resample.for_work(count * (design.cost + design.compressed.flat_x.shape[1]))
         with jax.enable_x64(True):
             resampler = procedures.resampler(design, bind(design, fit.method, **fit._options), seed, False)
-            arguments = jax.device_put((resampler, design.problem(), fit._solution))
+            arguments = on_device((resampler, design.problem(), fit._solution))
             draws = map_chunks(lambda start: program(*arguments, start + np.arange(size)), count, size)
         if failed := np.count_nonzero(~draws.converged):
             message = f"{failed:,} of {count:,} bootstrap refits did not converge. Intervals leave them out."

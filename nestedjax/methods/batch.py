@@ -28,7 +28,7 @@ from nestedjax.runtime.chunks import (
     power_of_two_below,
     usable_cores,
 )
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_device, quick_jit
 
 _SHARED_CHUNK = 256
 # Seconds on the shared program, past and foreseen, from which to look for the tuned one, to compile it in the
@@ -79,7 +79,7 @@ def _solve_shared(
     reduce, piece, ends = row_pass(own), max(PIECE_FLOATS // view.n, 8), []
 
     def solve(ys: np.ndarray, steps: int) -> Solution:
-        constants = jax.device_put((limited(problem, steps), estimator))
+        constants = on_device((limited(problem, steps), estimator))
 
         def run(start: int) -> Solution:
             rows = ys[start : start + size]

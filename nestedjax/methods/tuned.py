@@ -14,7 +14,7 @@ from nestedjax.estimators.base import Estimator
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.chunk_fits import fit_chunk, limited, quick_ones_first, record_of
 from nestedjax.runtime.chunks import map_chunks, map_ranges, usable_cores
-from nestedjax.runtime.compiling import Compiled, batch_jit
+from nestedjax.runtime.compiling import Compiled, batch_jit, on_device
 from nestedjax.runtime.padding import ALIGNMENT, aligned_empty
 
 # Raw responses go through their one pass in pieces of about this many numbers, which stay in the cache.
@@ -43,7 +43,7 @@ def is_tuned(design: Design, estimator: Estimator, size: int, start: bool) -> bo
 
 def solve_tuned(design: Design, estimator: Estimator, ys: Any, size: int) -> Solution:
     """Solve by the tuned program, `size` data sets at a time, and wait for it if it is not yet compiled."""
-    solve = partial(_in_place if jax.default_backend() == "cpu" else _on_device, design, estimator, size)
+    solve = partial(_in_place if jax.default_backend() == "cpu" else _by_copies, design, estimator, size)
     return quick_ones_first(solve, design.problem(), ys, size, record_of(design, estimator))
 
 
@@ -60,10 +60,10 @@ def _window(design: Design, size: int) -> tuple[list[jax.ShapeDtypeStruct], dict
 
 
 def _constants(design: Design, estimator: Estimator, steps: int) -> tuple[Any, ...]:
-    return jax.device_put((limited(design.problem(), steps), design.gathers, estimator))
+    return on_device((limited(design.problem(), steps), design.gathers, estimator))
 
 
-def _on_device(design: Design, estimator: Estimator, size: int, ys: Any, steps: int) -> Solution:
+def _by_copies(design: Design, estimator: Estimator, size: int, ys: Any, steps: int) -> Solution:
     constants, rows = _constants(design, estimator, steps), np.arange(size)
 
     def run(start: int) -> Solution:

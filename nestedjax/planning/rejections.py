@@ -21,7 +21,7 @@ from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.catalogue import bind
 from nestedjax.methods.sharing import common_views, rowless
 from nestedjax.runtime.chunks import map_chunks
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_device, quick_jit
 
 # One small chunk serves every count of replicates, and so does its program.
 _CHUNK = 64
@@ -82,7 +82,7 @@ def p_values(
             problem, fitting = view.problem(), bind(view, estimator)
             truth = trial.truth.coef, known_components(view, trial.truth), _live_coordinates(problem)
             bound = procedures.bind_test(view, estimator=fitting, **test)
-            arguments = jax.device_put((rowless(problem), fitting, bound, truth, np.uint32(seed)))
+            arguments = on_device((rowless(problem), fitting, bound, truth, np.uint32(seed)))
             found.append(
                 map_chunks(partial(run, arguments, trial.replicates.start), len(trial.replicates), size)
             )

@@ -242,6 +242,11 @@ def _compile_for_parent(name: tuple[str, int], signature: _Signature, key: str) 
     return (program.key == key and program.as_bytes()) or b""
 
 
+def on_device(tree: Any, place: Any = None) -> Any:
+    """Do as `jax.device_put`, in the present precision even while another is in use for these arrays."""
+    return jax.device_put(jax.tree.map(_in_present_precision, tree), place)
+
+
 def _in_present_precision(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray):  # JAX remembers an array's conversion, even from another precision.
         return np.asarray(leaf, canonicalize_dtype(leaf.dtype)).view()

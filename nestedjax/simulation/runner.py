@@ -22,7 +22,7 @@ from nestedjax.runtime.chunks import (
     power_of_two_below,
     usable_cores,
 )
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_device, quick_jit
 from nestedjax.runtime.executables import Tier
 from nestedjax.simulation import hosts
 from nestedjax.simulation.measures import Tally, count_of, tally
@@ -101,7 +101,7 @@ class Runner:
     def _arguments(self, plan: ScenarioRun) -> tuple[Replication, dict[str, Any]]:
         _, chunk, span = self.sizes(plan)
         with self.precision():
-            program = jax.device_put(plan.program, NamedSharding(self._mesh, PartitionSpec()))
+            program = on_device(plan.program, NamedSharding(self._mesh, PartitionSpec()))
         return program, {"mesh": self._mesh, "span": span, "chunk": chunk}
 
     def start(self, plan: ScenarioRun, first: int) -> None:

@@ -17,7 +17,7 @@ from nestedjax.likelihood.criteria import marginal_loglik, solution_at
 from nestedjax.likelihood.problem import Problem, Response, Solution
 from nestedjax.methods.catalogue import METHODS
 from nestedjax.report.table import Table, Tabular
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_device, quick_jit
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +66,7 @@ def iteration_path(fit: Any) -> IterationPath:
         raise InputError(f"A path needs a fit by one of these methods: {', '.join(names)}, ml_cubic.")
     design = fit._design
     with jax.enable_x64(True):
-        arguments = jax.device_put((fit._problem, estimator, fit._response))
+        arguments = on_device((fit._problem, estimator, fit._response))
         components, loglik = (_candidates if isinstance(estimator, Cubic) else _iterates)(*arguments)
     variances, covariances = design.split(components)
     return IterationPath(

@@ -309,3 +309,12 @@ for function in (jnp.linalg.eigvalsh, values):
     np.testing.assert_allclose(jax.jit(function)(sharded), np.linalg.eigvalsh(a), rtol=1e-4)
 """
     run_python(script, JAX_NUM_CPU_DEVICES="2")
+
+
+def test_threads_in_two_precisions_each_get_their_own_copy_of_an_array():
+    def sizes(x64):
+        with jax.enable_x64(x64):
+            return {compiling.on_device(MATRIX).on_device_size_in_bytes() for _ in range(300)}
+
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(sizes, [True, False] * 2)) == [{32}, {16}] * 2

@@ -19,7 +19,7 @@ from nestedjax.inference.kriging import independent_variances, kriging_errors
 from nestedjax.inference.prediction import Islands, Probe, error_expansion, error_variances
 from nestedjax.likelihood.problem import Problem
 from nestedjax.runtime.chunks import map_chunks, power_of_two_below
-from nestedjax.runtime.compiling import quick_jit
+from nestedjax.runtime.compiling import on_device, quick_jit
 from nestedjax.runtime.padding import Padding
 from nestedjax.structures.operators import Operator
 
@@ -137,7 +137,7 @@ def _in_passes(
     size = min(_MOST_PASSES, power_of_two_below(_CHUNK_FLOATS / floats))
     program = _passes.for_work(n_passes * floats)
     with jax.enable_x64(True):
-        constants = jax.device_put((problem, islands, components, directions))
+        constants = on_device((problem, islands, components, directions))
         found = map_chunks(run, n_passes, size)
     return ErrorVariances(*(part[seats.passes, ..., seats.islands] for part in found))
 

@@ -26,7 +26,7 @@ from nestedjax.methods.batch import chunk_size
 from nestedjax.methods.procedures import local
 from nestedjax.methods.tuned import tuned_size
 from nestedjax.runtime.chunks import map_chunks, power_of_two_below
-from nestedjax.runtime.compiling import batch_jit, quick_jit, repays_tuning
+from nestedjax.runtime.compiling import batch_jit, on_device, quick_jit, repays_tuning
 from nestedjax.runtime.internals import row_major
 from nestedjax.runtime.lanes import map_lanes
 
@@ -135,7 +135,7 @@ def _fit_shared(design: Design, bind: Bind, hypotheses: Hypotheses, ys: np.ndarr
     estimator, reduce = bind(view), row_pass(view.problem())
     problem = replace(sharing.shared_problem(view, estimator, single=False), unroll=False)
     wide = tuple(np.pad(contrasts, [(0, 0), (0, problem.p - p)]) for contrasts in hypotheses)
-    job = jax.device_put(_Job(problem, estimator, _meter(estimator), wide, ()))
+    job = on_device(_Job(problem, estimator, _meter(estimator), wide, ()))
     size = min(chunk_size(view, _SHARED_CHUNK), _SHARED_CHUNK if problem.padded else _FEW)
 
     def run(start: int) -> ResponseEstimates:
@@ -167,7 +167,7 @@ def _fit_batch(
         if one_way and size >= _LANES and jax.default_backend() == "cpu":
             size, program = tuned_size(design, _LANES), _in_lanes
     problem, gathers = (rowwise_problem(design), ()) if masked else (design.problem(), design.gathers)
-    job = jax.device_put(_Job(problem, estimator, meter, hypotheses, gathers))
+    job = on_device(_Job(problem, estimator, meter, hypotheses, gathers))
     fit = program.holding(job, jax.ShapeDtypeStruct((size, design.n), ys.dtype), open_ended=1, **static)
 
     def run(start: int) -> ResponseEstimates:
